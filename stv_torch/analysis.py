@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Self
 
 import torch
+from typing_extensions import Self
 
 from stv_torch.devices import own_modes, resolve_device
 from stv_torch.flow_choice import FlowArgument, FlowChoice, flow_source, resolve_flow

@@ -1,10 +1,11 @@
 """Estimates held in a few kilobytes each, so that those of a long video fit in memory."""
 
 import zlib
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from typing_extensions import Self
 
 from stv_torch.patches import Estimate, Patch
 

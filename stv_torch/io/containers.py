@@ -29,7 +29,7 @@ def _boxes_end(file: BinaryIO, size: int) -> int:
     while end + 8 <= size:
         file.seek(end)
         head = file.read(16)
-        length = int.from_bytes(head[8:]) if head[:4] == b"\0\0\0\1" else int.from_bytes(head[:4])
+        length = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4], "big")
         # Phones append data of their own, which is no box.
         if length < 8 or (end + length > size and head[4:8] not in (b"mdat", b"moov", b"moof")):
             break
@@ -44,7 +44,7 @@ def _segment_end(file: BinaryIO) -> int:
         head = file.read(8)
         width = 9 - head[0].bit_length() if head else 9
         unknown = 2 ** (7 * width) - 1
-        length = int.from_bytes(head[:width]) & unknown
+        length = int.from_bytes(head[:width], "big") & unknown
         if width > 8 or length == unknown:
             return 0
         end += 4 + width + length

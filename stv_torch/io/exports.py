@@ -4,10 +4,11 @@ import contextlib
 import json
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
+from typing_extensions import Self
 
 from stv_torch.errors import InputError
 from stv_torch.io.atomic import write_text

@@ -47,7 +47,10 @@ class Video(ABC):
         digest = hashlib.sha256()
         for path in self.files:
             with path.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
+                contents = hashlib.sha256()
+                while block := file.read(2**20):
+                    contents.update(block)
+                digest.update(contents.digest())
         return digest.hexdigest()
 
     def pixel_fingerprint(self) -> str:

@@ -4,11 +4,12 @@ None of them says which object is meant. A classifier that is told learns who is
 swaps two look-alikes when they cross.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from typing_extensions import Self
 
 from stv_torch.footage import Footage
 from stv_torch.grids import enlarge, pixel_grid, sample, size_of

@@ -1,10 +1,11 @@
 """What the classifier sees of each pixel: colour, frozen image features, and cues from motion and place."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from typing_extensions import Self
 
 from stv_torch.grids import as_colours, resize, size_of
 from stv_torch.learning.backbone import load_backbone
@@ -58,7 +59,7 @@ class Features(NamedTuple):
     def part(self, box: Box) -> Self:
         """Those within a box."""
         levels = [level[on_level(box, n)] for n, level in enumerate(self.levels)]
-        return self._replace(levels=levels, colours=self.colours[:, *box])
+        return self._replace(levels=levels, colours=self.colours[:, box[0], box[1]])
 
     def at(self, pixels: Tensor) -> Tensor:
         """(M, D) all levels, interpolated at (M,) flat indices into the grid."""

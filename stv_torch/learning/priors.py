@@ -83,11 +83,11 @@ class Forecaster:
         distances = reach.distances(dilate(objects > 0.5, 1)[:, ::2, ::2], view.level(2), origins[::2, ::2])
         distances = distances * (4 * self._unit)
         box = box_around(distances.amin(0) < _SEARCH_DISTANCE)
-        patch, part = view.level(0).part(*box), on_level(box, 1)
+        patch, (rows, columns), coarse = view.level(0).part(*box), on_level(box, 1), on_level(box, 2)
 
-        fine = enlarge(torch.cat([origins.permute(2, 0, 1), reliability[None]])[:, *part], patch.size)
+        fine = enlarge(torch.cat([origins.permute(2, 0, 1), reliability[None]])[:, rows, columns], patch.size)
         warped = Estimate.of_objects(last.objects_at(fine[:2].permute(1, 2, 0)), patch).probabilities
-        costs = ((distances[:, *on_level(box, 2)] - _FREE_DISTANCE) * priors.distance).clamp(
+        costs = ((distances[:, coarse[0], coarse[1]] - _FREE_DISTANCE) * priors.distance).clamp(
             -1, _MOST_DISTANCE_COST
         )
         prior = priors.warp * fine[2] * warped
@@ -95,7 +95,9 @@ class Forecaster:
         rivalry = _WARP_RIVALRY * priors.warp * fine[2] * warped[1:]
         if self._courses is not None:
             self._courses.advance(objects, -back, reach.visible)
-            costs = self._courses.costs(points[part], -back[:, *part], reliability[part])
+            costs = self._courses.costs(
+                points[rows, columns], -back[:, rows, columns], reliability[rows, columns]
+            )
             rivalry -= priors.courses * enlarge(costs, patch.size)
         caution = _HIDDEN_COST * (1 - reach.visible / HIDDEN).clamp_min(0)[:, None, None]
         return Expectation(objects, box, patch, prior, rivalry, caution, (warped[0] < 0.5) & (fine[2] > 0.5))

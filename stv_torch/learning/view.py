@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
 
 from torch import Tensor
+from typing_extensions import Self
 
 from stv_torch.footage import Footage
 from stv_torch.grids import Size, sample, xy

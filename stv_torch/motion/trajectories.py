@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from stv_torch.errors import InputError
 from stv_torch.grids import Size, as_colours, sample, xy
