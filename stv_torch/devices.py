@@ -3,20 +3,24 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from stv_torch.errors import InputError
 
 # On a CPU, batches that stay near the cache are faster than large ones.
 _CPU_BATCH_BYTES = 32 * 2**20
 
+Value = TypeVar("Value")
+
 
 def resolve_device(device: str | torch.device | None) -> torch.device:
-    """The device that `device` names, checked. None and "auto" are CUDA if there is one, else the CPU."""
+    """The device that `device` names, checked. None and "auto" are CUDA if it can be used, else the CPU."""
     if device is None or device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = "cuda" if _may_pick_cuda() else "cpu"
     try:
         chosen = torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
@@ -25,6 +29,29 @@ def resolve_device(device: str | torch.device | None) -> torch.device:
     if chosen.type == "meta":
         raise InputError("device 'meta' holds no data; try 'cpu' or 'cuda:0'")
     return chosen
+
+
+def _may_pick_cuda() -> bool:
+    """A forked process cannot start CUDA, and a DataLoader expects its workers' tensors on the host."""
+    if torch.utils.data.get_worker_info() is not None or torch.cuda._is_in_bad_fork():
+        return False
+    return torch.cuda.is_available()
+
+
+def has_all_operators(device: torch.device) -> bool:
+    """Whether `device` has float64 and all of torch's operators. Apple's MPS does not."""
+    return device.type in ("cpu", "cuda")
+
+
+def with_host_fallback(function: Callable[..., Tensor], first: Tensor, *rest: Any, **options: Any) -> Tensor:
+    """`function(first, ...)`, computed on the host where the device may lack an operator for it.
+
+    Use the result: an operator that works in place may have worked on a copy.
+    """
+    if has_all_operators(first.device):
+        return function(first, *rest, **options)
+    on_host = (value.cpu() if isinstance(value, Tensor) else value for value in (first, *rest))
+    return function(*on_host, **options).to(first.device)
 
 
 @functools.cache
@@ -78,16 +105,38 @@ def own_modes(device: torch.device, *, share_cores: bool = False) -> Iterator[No
 
 
 class Helper(ThreadPoolExecutor):
-    """A second thread for tensor work."""
+    """A second thread, and the only way that our work gets into one.
+
+    Work runs in `plain_modes`, on the CUDA stream of whoever submits it, so the device keeps the two
+    threads' operations in order. MPS cannot be shared by threads: there the work is done at once.
+    """
 
     def __init__(self, device: torch.device) -> None:
         super().__init__(1)
         self._device = device
 
+    def submit(self, work: Callable[..., Value], /, *arguments: Any, **options: Any) -> Future[Value]:
+        """The future result of `work`, or its error."""
+        stream = torch.cuda.current_stream(self._device) if self._device.type == "cuda" else None
+
+        def run() -> Value:
+            on_stream = contextlib.nullcontext() if stream is None else torch.cuda.stream(stream)
+            with on_stream, plain_modes(self._device):
+                return work(*arguments, **options)
+
+        if self._device.type != "mps":
+            return super().submit(run)
+        done: Future[Value] = Future()
+        try:
+            done.set_result(run())
+        except Exception as error:
+            done.set_exception(error)
+        return done
+
     @contextlib.contextmanager
     def doing(self, work: Callable[..., object], *arguments: object) -> Iterator[None]:
         """`work` runs beside the body, and has ended when the body is left."""
-        future = self.submit(plain_modes(self._device)(work), *arguments)
+        future = self.submit(work, *arguments)
         try:
             yield
         finally:

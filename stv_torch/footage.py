@@ -3,13 +3,13 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from stv_torch.devices import plain_modes
+from stv_torch.devices import Helper, plain_modes
 from stv_torch.grids import bounded_size, resize
 from stv_torch.io.video import Video
 from stv_torch.motion.flow import Flow
@@ -100,7 +100,7 @@ class Footage:
 
     def ahead(self, frames: range) -> Iterator[int]:
         """Each of `frames`, while a thread decodes the next ones and estimates their flow."""
-        pool, asked = ThreadPoolExecutor(1), set()
+        pool, asked = Helper(self.device), set()
         try:
             for position, index in enumerate(frames):
                 for pair in frames[position : position + self._lead + 1]:

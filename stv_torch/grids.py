@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from stv_torch.devices import has_all_operators, with_host_fallback
+
 Size = tuple[int, int]  # (H, W)
 
 
@@ -46,6 +48,9 @@ def sample(maps: Tensor, points: Tensor, size: Size | None = None, padding: str 
     height, width = size or size_of(maps)
     x, y = points.unbind(-1)
     grid = torch.stack([x * (2 / width) + (1 / width - 1), y * (2 / height) + (1 / height - 1)], -1)
+    if padding == "border" and not has_all_operators(maps.device):  # Stop at the outermost pixels' centres.
+        limit = xy(1 - 1 / maps.shape[-1], 1 - 1 / maps.shape[-2], maps.device)
+        grid, padding = grid.clamp(-limit, limit), "zeros"
     grid = grid.to(maps.dtype).reshape(1, 1, -1, 2)
     values = F.grid_sample(maps[None], grid, padding_mode=padding, align_corners=False)
     return values.reshape(len(maps), *points.shape[:-1])
@@ -67,9 +72,11 @@ def resize(maps: Tensor, size: Size) -> Tensor:
     """(B, C, h, w) maps at `size`, in their own type, antialiased where they shrink."""
     if size_of(maps) == size:
         return maps
+    shrinks = size[0] < maps.shape[-2] or size[1] < maps.shape[-1]
+    if shrinks and not has_all_operators(maps.device):
+        return with_host_fallback(resize, maps, size)
     if maps.dtype == torch.uint8 and maps.device.type != "cpu":  # Only the CPU resizes bytes.
         return resize(maps.float(), size).round().to(torch.uint8)
-    shrinks = size[0] < maps.shape[-2] or size[1] < maps.shape[-1]
     return F.interpolate(maps, size, mode="bilinear", antialias=shrinks)
 
 

@@ -1,7 +1,25 @@
 """Operations on items that fall into groups of unequal size."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+
+from stv_torch.devices import has_all_operators
+
+
+def take(values: Tensor, indices: Tensor) -> Tensor:
+    """The flattened `values` at non-negative `indices` of any shape. MPS lacks `Tensor.take`."""
+    return values.flatten().index_select(0, indices.flatten()).view(indices.shape)
+
+
+def weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+    """Sums (M, C) of (M, K) `rows` of an (R, C) table, by (M, K) weights: a sparse matrix product."""
+    if has_all_operators(table.device):
+        return F.embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
+    sums = table.new_zeros(len(rows), table.shape[1])
+    for row, weight in zip(rows.T, weights.T, strict=True):
+        sums = sums.addcmul(table.index_select(0, row), weight[:, None])
+    return sums
 
 
 def group_sum(values: Tensor, groups: Tensor, count: int) -> Tensor:

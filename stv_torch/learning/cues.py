@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from typing_extensions import Self
 
+from stv_torch.devices import with_host_fallback
 from stv_torch.footage import Footage
 from stv_torch.grids import enlarge, pixel_grid, sample, size_of
 from stv_torch.learning.view import View, flow_at
@@ -57,7 +58,7 @@ def residual_flow(flow: Tensor, background: Tensor) -> Tensor:
     weights, ridge = few_background.expand(len(flow), 1, -1), 1e-2 * torch.ones_like(basis[:, 0, 0]).diag()
     for _ in range(_FIT_ROUNDS):
         weighted = few_basis * weights
-        fit = torch.linalg.solve_ex(weighted @ few_basis.T + ridge, weighted @ few_flow.mT).result.mT
+        fit = with_host_fallback(_solve, weighted @ few_basis.T + ridge, weighted @ few_flow.mT).mT
         weights = few_background / (1 + (few_flow - fit @ few_basis).square().sum(1, keepdim=True))
     return flow - (fit @ basis.flatten(1)).view_as(flow)
 
@@ -126,3 +127,7 @@ def position_cues(objects: Tensor, points: Tensor) -> Tensor:
     present = mass[..., None] > 0.1
     distance = torch.where(present, offsets.square().sum(1).sqrt().tanh(), 1).amin(0, keepdim=True)
     return torch.cat([offsets[0].tanh() * present[0] * (len(objects) == 1), distance])
+
+
+def _solve(matrices: Tensor, targets: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(matrices, targets).result  # `solve` would make the host wait for a check.

@@ -25,6 +25,7 @@ from stv_torch.keyframes import Keyframe
 from stv_torch.learning.cues import Cues
 from stv_torch.learning.view import View
 from stv_torch.patches import Estimate, extent
+from stv_torch.ragged import take
 
 # Mirrored, scale, degrees, blur in pixels, and gain.
 _COPIES = (
@@ -69,8 +70,8 @@ class Given:
             pixels = nearest_pixel(self._view.picture.in_frame(sources[::2, ::2]), size_of(keyframe.labels))
             usable = is_inside(sources[::2, ::2], size)
             if keyframe.unlabelled is not None:
-                usable &= ~keyframe.unlabelled.take(pixels)
-            yield Example(picture, self._cues.at(sources), keyframe.labels.take(pixels).long(), usable)
+                usable &= ~take(keyframe.unlabelled, pixels)
+            yield Example(picture, self._cues.at(sources), take(keyframe.labels, pixels).long(), usable)
 
     def pasted(self, picture: Tensor, view: View, taken: Tensor, area: float, side: int) -> Example:
         """The objects at about `area`, beside the (h, w) `taken` pixels in a crop of a later picture.

@@ -9,6 +9,7 @@ from torch import Tensor
 from stv_torch.learning.features import Features
 from stv_torch.learning.priors import Expectation
 from stv_torch.learning.view import View
+from stv_torch.ragged import take
 
 # Of the background, relative to the output's. The output's threshold would erode the object if learned from.
 _LEARNING_ODDS = 0.5
@@ -38,7 +39,7 @@ class Lesson(NamedTuple):
         """The (h, w) labels of the whole view, and which of them are sure."""
         odds = torch.cat([self.probabilities[:1] * _LEARNING_ODDS, self.probabilities[1:]])
         best, found = odds.max(0)
-        sure = (best > _SURE * odds.sum(0)) & F.pad(self.visible > _GLIMPSE, (1, 0), value=True).take(found)
+        sure = (best > _SURE * odds.sum(0)) & take(F.pad(self.visible > _GLIMPSE, (1, 0), value=True), found)
         labels, expectation = found.new_zeros(self.sight.features.colours.shape[1:]), self.sight.expectation
         usable = torch.ones_like(labels, dtype=torch.bool)
         labels[expectation.box], usable[expectation.box] = found, sure & ~(expectation.carried & (found == 0))

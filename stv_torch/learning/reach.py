@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from stv_torch.devices import batch_size
+from stv_torch.devices import batch_size, with_host_fallback
 from stv_torch.grids import sample
 from stv_torch.patches import Patch
 
@@ -12,11 +12,15 @@ HIDDEN = 0.4  # An object with less than this share of its usual area is searche
 _GROWTH = 0.3  # How far the search spreads in a frame, in square roots of that area.
 
 
+def _running_max(values: Tensor) -> Tensor:
+    return values.cummax(-1).values
+
+
 def distance_to(masks: Tensor) -> Tensor:
     """(N, h, w) Euclidean distance in pixels to the nearest true pixel of each mask; FAR if it has none."""
     rows, columns = (torch.arange(side, dtype=torch.float32, device=masks.device) for side in masks.shape[1:])
-    left = torch.where(masks, columns, -FAR).cummax(2).values
-    right = torch.where(masks, columns, 2 * FAR).flip(2).cummin(2).values.flip(2)
+    left = with_host_fallback(_running_max, torch.where(masks, columns, -FAR))
+    right = -with_host_fallback(_running_max, torch.where(masks, -columns, -2 * FAR).flip(2)).flip(2)
     squares, gaps = torch.minimum(columns - left, right - columns).square_(), (rows[:, None] - rows).square()
     batches = squares.split(batch_size(4 * len(rows) ** 2 * len(columns), masks.device))
     return (

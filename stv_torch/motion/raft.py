@@ -13,6 +13,7 @@ from stv_torch.motion.flow import Flow
 from stv_torch.motion.raft_gru import Gru
 
 _LEAST_SIDE = 128  # The coarsest level of the correlation pyramid needs 2 x 2 cells.
+_MOST_SAMPLED = 65_535  # The largest batch that cuDNN's `grid_sample` accepts.
 
 
 class Raft:
@@ -111,6 +112,8 @@ def _look_up(pyramid: list[Tensor], positions: Tensor, radius: int) -> Tensor:
         scale = xy(2 / (volume.shape[3] - 1), 2 / (volume.shape[2] - 1), positions.device)
         # With the window's points in one long row, the sum is vectorised.
         grid = (centres * (scale / 2**level)).repeat(1, side**2).add_((offsets * scale - 1).flatten())
-        patch = F.grid_sample(volume, grid.view(len(centres), 1, -1, 2), align_corners=True)
+        batches = volume.split(_MOST_SAMPLED), grid.view(len(centres), 1, -1, 2).split(_MOST_SAMPLED)
+        parts = [F.grid_sample(*batch, align_corners=True) for batch in zip(*batches, strict=True)]
+        patch = torch.cat(parts) if len(parts) > 1 else parts[0]
         patches.append(patch.view(len(positions), *size_of(positions), -1))
     return torch.cat(patches, -1).permute(0, 3, 1, 2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stv_torch.devices import batch_size
+from stv_torch.devices import batch_size, with_host_fallback
 from stv_torch.grids import Size, nearest_pixel, pixel_grid
 from stv_torch.motion.density_peaks import FAR, density, density_peaks
 from stv_torch.motion.trajectories import Trajectories
@@ -122,7 +122,7 @@ def assign_to_centres(descriptors: Tensor, centres: Tensor, grid: Size) -> Tenso
         pairs = trajectory_distances(_take(descriptors, rows), _take(descriptors, centres[columns]), reach=1)
         distance, column = pairs.permute(1, 2, 0).min(1)
         keys = distance.view(torch.int32).long() << 32 | columns.T.gather(0, column)
-        best.scatter_reduce_(0, rows.T.flatten(), keys.flatten(), "amin")
+        best = with_host_fallback(Tensor.scatter_reduce_, best, 0, rows.T.flatten(), keys.flatten(), "amin")
     return torch.where(best < far, best & 0xFFFFFFFF, -1)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from stv_torch.devices import with_host_fallback
 from stv_torch.errors import InputError
 from stv_torch.grids import Size, as_colours, sample, xy
 from stv_torch.ragged import group_mean, group_size, group_sum
@@ -37,12 +38,13 @@ class Trajectories:
     def start(self) -> Tensor:
         """(P,) the first frame of each trajectory."""
         frames = self.frame.new_full((self.count,), self.frame_count)
-        return frames.scatter_reduce_(0, self.index, self.frame, "amin")
+        return with_host_fallback(Tensor.scatter_reduce_, frames, 0, self.index, self.frame, "amin")
 
     @cached_property
     def end(self) -> Tensor:
         """(P,) the last frame of each trajectory."""
-        return self.frame.new_full((self.count,), -1).scatter_reduce_(0, self.index, self.frame, "amax")
+        frames = self.frame.new_full((self.count,), -1)
+        return with_host_fallback(Tensor.scatter_reduce_, frames, 0, self.index, self.frame, "amax")
 
     @cached_property
     def location(self) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from stv_torch.devices import batch_size
 from stv_torch.grids import as_colours, near_boundary, size_of
 from stv_torch.patches import Estimate, Patch, picture_of
+from stv_torch.ragged import take, weighted_rows
 
 _PLACE_SPREAD = 0.8  # In grid steps.
 _COLOUR_SPREAD = 0.1
@@ -68,13 +69,13 @@ def _boundary_pixels(
     colours, table = F.pad(maps, (1, 1, 1, 1), mode="replicate").flatten(1).tensor_split([3])
     table, width, three = table.T.contiguous(), patch.size[1] + 2, torch.arange(3, device=device)[:, None]
     for batch in pixels.split(batch_size(512 + 4 * table.shape[1], device)):
-        row, column = cells[0].take(batch[:, 0]) + three, cells[1].take(batch[:, 1]) + three
+        row, column = take(cells[0], batch[:, 0]) + three, take(cells[1], batch[:, 1]) + three
         y, x = batch[:, 0] + rows.start, batch[:, 1] + columns.start
         down, across = row - 1 - (y - patch.y) / patch.step_y, column - 1 - (x - patch.x) / patch.step_x
         index = (row[:, None] * width + column).flatten(0, 1)
         cost = (down.square_()[:, None] + across.square_()).flatten(0, 1).div_(2 * _PLACE_SPREAD**2)
         for coarse_channel, channel in zip(colours, as_colours(frame[:, y, x]), strict=True):
-            gap = coarse_channel.take(index).sub_(channel)
+            gap = take(coarse_channel, index).sub_(channel)
             cost.addcmul_(gap, gap, value=0.5 / _COLOUR_SPREAD**2)
         weights = cost.clamp_max_(60).neg_().softmax(0).T.contiguous()
-        yield y, x, F.embedding_bag(index.T.contiguous(), table, mode="sum", per_sample_weights=weights)
+        yield y, x, weighted_rows(table, index.T.contiguous(), weights)

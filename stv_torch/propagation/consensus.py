@@ -8,7 +8,7 @@ from torch import Tensor
 
 from stv_torch.grids import Size, is_inside, near_boundary, nearest_pixel
 from stv_torch.patches import Estimate
-from stv_torch.ragged import group_mean, group_sum
+from stv_torch.ragged import group_mean, group_sum, take
 from stv_torch.windows import Windows
 
 _LEAST_WITNESS = 8  # Frames that a trajectory needs before its usual class means something.
@@ -30,7 +30,7 @@ class Consensus:
             probabilities = estimate.on(self._grid).probabilities
             pixels = nearest_pixel(tracks.points[tracks.on_frame(frame)], self._grid.size)
             values.append(probabilities.flatten(1)[:, pixels].T)
-            inner.append(~near_boundary(probabilities.max(0).indices, 1).take(pixels))
+            inner.append(~take(near_boundary(probabilities.max(0).indices, 1), pixels))
         said = torch.cat(values)
         own = group_mean(said, tracks.index, len(tracks))
         self._shares = own.lerp(
@@ -49,7 +49,7 @@ class Consensus:
         counted = (tracks.length[tracks.index] >= _LEAST_WITNESS) & ((said > 0) | (usual > 0))
         counts = torch.stack([counted & inner & (said != usual), counted], 1).float()
         against, witnesses = group_sum(counts, tracks.frame, tracks.frame_count).T
-        return float((against / witnesses).nanmedian().nan_to_num(0))
+        return float((against / witnesses).cpu().nanmedian().nan_to_num(0))
 
 
 def splat(values: Tensor, points: Tensor, size: Size, reach: int) -> Tensor:

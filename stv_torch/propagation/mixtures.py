@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from stv_torch.devices import with_host_fallback
+
 _LEAST_VARIANCE = 2e-4
 
 
@@ -25,7 +27,7 @@ class Mixtures(NamedTuple):
         """(C, K, M). A Gaussian's log density is linear in a colour's moments."""
         precisions = torch.linalg.inv_ex(self.covariances).inverse
         linear = (precisions @ self.means[..., None])[..., 0]
-        spread = (linear * self.means).sum(-1) + torch.linalg.slogdet(self.covariances).logabsdet
+        spread = (linear * self.means).sum(-1) + with_host_fallback(_log_determinant, self.covariances)
         constant = self.weights.clamp_min(1e-20).log() - spread / 2
         return torch.cat([constant[..., None], linear, -precisions.flatten(2) / 2], -1) @ moments.T
 
@@ -38,7 +40,7 @@ def fit_mixtures(colours: Tensor, weights: Tensor, *, components: int = 8, itera
     order = colours.sum(1).argsort(stable=True)
     moments, weights = _moments(colours[order]), weights[:, order]
     weights = weights / weights.sum(1, keepdim=True).clamp_min(1e-20)
-    share = ((weights.double().cumsum(1) - weights / 2) * components).long().clamp(0, components - 1)
+    share = with_host_fallback(_equal_shares, weights, components)
     memberships = (share[:, None] == torch.arange(components, device=colours.device)[:, None]).float()
     mixtures = _maximise(moments, memberships * weights[:, None])
     for _ in range(iterations):
@@ -46,6 +48,15 @@ def fit_mixtures(colours: Tensor, weights: Tensor, *, components: int = 8, itera
         memberships = _exp(joint - joint.amax(1, keepdim=True))
         mixtures = _maximise(moments, memberships * (weights / memberships.sum(1))[:, None])
     return mixtures
+
+
+def _equal_shares(weights: Tensor, count: int) -> Tensor:
+    """Into which of `count` equal shares of its row each of (C, M) weights falls. Rows sum to 1."""
+    return ((weights.double().cumsum(1) - weights / 2) * count).long().clamp(0, count - 1)
+
+
+def _log_determinant(matrices: Tensor) -> Tensor:
+    return torch.linalg.slogdet(matrices).logabsdet
 
 
 def _moments(colours: Tensor) -> Tensor:

@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from stv_torch.ragged import weighted_rows
+
 
 def transition_weights(distances: Tensor) -> Tensor:
     """Rows (R, 1 + K) of the transition matrix (Eq. 13): to the region itself, then to its neighbours."""
@@ -34,8 +36,7 @@ def random_walk(
     columns, weights = torch.cat([own, neighbours], 1), transition_weights(distances).to(probabilities.dtype)
     anchor = probabilities if held_probabilities is None else held_probabilities
     for _ in range(iterations):
-        # A weighted bag of rows is a sparse matrix product, with gradients on every device.
-        probabilities = F.embedding_bag(columns, probabilities, mode="sum", per_sample_weights=weights)
+        probabilities = weighted_rows(probabilities, columns, weights)
         if held is not None:
             probabilities = probabilities.lerp(anchor, held[:, None].to(anchor.dtype))
     return probabilities

@@ -12,7 +12,7 @@ from stv_torch.grids import nearest_pixel
 from stv_torch.patches import Estimate
 from stv_torch.propagation.random_walk import random_walk
 from stv_torch.propagation.seeding import seed_labels
-from stv_torch.ragged import group_sum
+from stv_torch.ragged import group_sum, take
 from stv_torch.windows import Windows
 
 _DISTANCE_SCALE = 0.3  # Of descriptors in Eq. 13.
@@ -43,7 +43,7 @@ class Walk:
             with footage.stopwatch("random walk"):
                 region, there = regions.labels[frame].flatten().long(), trajectories.on_frame(frame)
                 sums.append(group_sum(estimate.on(footage.grid).probabilities.flatten(1).T, region, count))
-                under = region.take(nearest_pixel(trajectories.points[there], footage.working_size))
+                under = take(region, nearest_pixel(trajectories.points[there], footage.working_size))
                 labelled.append(group_sum(holds.index_select(0, trajectories.index[there]), under, count))
         indices, distances = windows.neighbours(leg, self.neighbours)
         with footage.stopwatch("random walk"):

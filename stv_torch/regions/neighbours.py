@@ -1,14 +1,16 @@
 """The regions that re-occur: each region's nearest neighbours in its own and earlier frames."""
 
-from concurrent.futures import ThreadPoolExecutor
+import sys
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-_TRAINING_REGIONS = 16_000
-_REGIONS_PER_LIST = 40
+from stv_torch.devices import Helper, with_host_fallback
+from stv_torch.regions import faiss_search
+
+# FAISS and torch each bring an OpenMP runtime. On macOS and Windows the second one aborts the process.
+_SHARES_PROCESS = sys.platform == "linux"
 
 
 class Neighbours(NamedTuple):
@@ -21,9 +23,12 @@ class Neighbours(NamedTuple):
 def principal_components(descriptors: Tensor, reference: Tensor, dimensions: int = 32) -> Tensor:
     """(..., D) descriptors along the leading principal axes of the (M, D) `reference` ones."""
     mean = reference.mean(0)
-    centred = (reference - mean).double()
-    axes = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -dimensions:]
-    return (descriptors - mean) @ axes.float()
+    return (descriptors - mean) @ with_host_fallback(_leading_axes, reference - mean, dimensions)
+
+
+def _leading_axes(centred: Tensor, count: int) -> Tensor:
+    centred = centred.double()
+    return torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -count:].float()
 
 
 def nearest_neighbours(descriptors: Tensor, *, count: int = 8, probes: int | None = 4) -> Neighbours:
@@ -33,31 +38,12 @@ def nearest_neighbours(descriptors: Tensor, *, count: int = 8, probes: int | Non
     `probes` lists; None makes it exact, at a cost that is quadratic in T.
     """
     frames = descriptors.detach().float().cpu().contiguous().numpy()
+    search = faiss_search.search if _SHARES_PROCESS else faiss_search.search_in_new_process
     # OpenMP's thread count belongs to a thread. In one of our own, setting it leaves the caller's alone.
-    with ThreadPoolExecutor(1) as pool:
-        found = pool.submit(_search, frames, count + 1, probes, torch.get_num_threads()).result()
+    with Helper(torch.device("cpu")) as helper:
+        found = helper.submit(search, frames, count + 1, probes, torch.get_num_threads()).result()
     squares, indices = (torch.from_numpy(part).to(descriptors.device) for part in found)
     own = torch.arange(len(indices), device=indices.device)[:, None]
     distances = squares.clamp_min(0).sqrt().masked_fill((indices < 0) | (indices == own), torch.inf)
     distances, order = distances.sort(dim=1, stable=True)
     return Neighbours(indices.gather(1, order[:, :count]).clamp_min(0), distances[:, :count])
-
-
-def _search(frames: np.ndarray, count: int, probes: int | None, threads: int) -> list[np.ndarray]:
-    """Squared distances and indices. Missing neighbours have the index -1."""
-    import faiss  # It brings a second OpenMP runtime, so only those who need it load it.
-
-    faiss.omp_set_num_threads(threads)
-    dimensions = frames.shape[2]
-    index: faiss.Index = faiss.IndexFlatL2(dimensions)
-    regions = frames.reshape(-1, dimensions)
-    training = regions[:: max(1, len(regions) // _TRAINING_REGIONS)]
-    if probes is not None and len(training) >= _REGIONS_PER_LIST * probes:
-        index = faiss.IndexIVFFlat(index, dimensions, len(training) // _REGIONS_PER_LIST)
-        index.cp.niter, index.nprobe = 4, probes
-        index.train(training)
-    found = []
-    for frame in frames:
-        index.add(frame)
-        found.append(index.search(frame, count))
-    return [np.concatenate(part) for part in zip(*found, strict=True)]
