@@ -99,11 +99,12 @@ class Analysis:
         run = Run(footage.video, objects, keyframes, footage.device, self.summary)
 
         def frames() -> Iterator[FrameResult]:
-            for index in tracked(range(len(self)), len(self), "segmenting", progress):
-                packed = propagation.take(index)
-                with footage.stopwatch("boundaries"):
-                    result = run.frame_result(index, packed, footage.frame(index))
-                yield result
+            with footage.reading(lag=len(self._windows.frames(0)) if self._preset.walk else 0):
+                for index in tracked(range(len(self)), len(self), "segmenting", progress):
+                    packed = propagation.take(index)
+                    with footage.stopwatch("boundaries"):
+                        result = run.frame_result(index, packed, footage.frame(index))
+                    yield result
 
         return Stream(run, frames())
 

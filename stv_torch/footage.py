@@ -1,5 +1,6 @@
 """A video's frames and flow on a device, made on demand and ahead of need."""
 
+import contextlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -69,10 +70,20 @@ class Footage:
         self._lead = max(1, frames // _BLOCK - 2) * _BLOCK  # Frames read ahead must last until they are used.
         self._working: Recent[Tensor] = Recent(None if keep else 128)
         self._blocks: Recent[Tensor] = Recent(None if keep else 16)
-        self._reading = threading.Lock()
+        self._estimating = threading.Lock()  # A caller's flow function need not be safe to share.
 
     def __len__(self) -> int:
         return len(self.video)
+
+    @contextlib.contextmanager
+    def reading(self, lag: int = 0) -> Iterator[None]:
+        """A run, in which frames stay decoded for whoever uses them up to `lag` frames after the flow."""
+        most = max(2, _FRAME_BYTES // (3 * self.size[0] * self.size[1]))
+        self.video.remembered = min(5 * _BLOCK + lag, most)
+        try:
+            yield
+        finally:
+            self.video.release()
 
     def frame(self, index: int) -> Tensor:
         """(3, H, W) uint8."""
@@ -112,7 +123,7 @@ class Footage:
             pool.shutdown(cancel_futures=True)
 
     def _read(self, index: int) -> Tensor:
-        with self._reading, self.stopwatch("decoding"):
+        with self.stopwatch("decoding"):
             return torch.from_numpy(self.video.read(index)).to(self.device).permute(2, 0, 1)
 
     def _shrink(self, index: int) -> Tensor:
@@ -122,5 +133,5 @@ class Footage:
         start = block * _BLOCK
         with plain_modes(self.device):
             frames = self.working_frames(range(start, min(start + _BLOCK + 1, len(self))))
-            with self.stopwatch("flow"):
+            with self._estimating, self.stopwatch("flow"):
                 return torch.stack(self._flow(frames, start)).clamp(-1e4, 1e4).half()

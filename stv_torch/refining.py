@@ -38,11 +38,12 @@ def refine(windows: Windows, predictions: Predictions, summary: str, progress: b
     run = Run(footage.video, predicted.objects, {}, footage.device, summary)
 
     def frames() -> Iterator[FrameResult]:
-        for window in range(len(windows)):
-            with own_modes(footage.device):
-                refined = _Refiner(windows, window, predicted).run()
-            for index in windows.core(window):
-                yield run.frame_result(index, refined[index], footage.frame(index))
+        with footage.reading(lag=len(windows.frames(0))):
+            for window in range(len(windows)):
+                with own_modes(footage.device):
+                    refined = _Refiner(windows, window, predicted).run()
+                for index in windows.core(window):
+                    yield run.frame_result(index, refined[index], footage.frame(index))
 
     return Stream(run, tracked(frames(), len(footage), "refining", progress))
 

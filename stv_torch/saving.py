@@ -212,8 +212,12 @@ class _Elsewhere(Video):
         is_folder = self.path is not None and self.path.is_dir()
         self.files = list(self._places[0].iterdir()) if is_folder else self._places
 
-    def read(self, index: int) -> np.ndarray:
+    def _decode(self, index: int) -> np.ndarray:
         return self._video.read(index)
+
+    def _stop_decoding(self) -> None:
+        if "_video" in vars(self):
+            self._video.release()
 
     @cached_property
     def _video(self) -> Video:

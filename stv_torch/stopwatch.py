@@ -17,7 +17,7 @@ class Stopwatch:
 
     def __init__(self, device: torch.device | None = None) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self._device, self._local = device, threading.local()
+        self._device, self._local, self._lock = device, threading.local(), threading.Lock()
 
     @contextlib.contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
@@ -27,7 +27,8 @@ class Stopwatch:
             yield
         finally:
             elapsed = self._now() - start
-            self.seconds[stage] += elapsed - self._local.inner
+            with self._lock:
+                self.seconds[stage] += elapsed - self._local.inner
             self._local.inner = outer + elapsed
 
     def _now(self) -> float:

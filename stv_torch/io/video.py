@@ -1,8 +1,11 @@
 """Videos as frames on demand: the interface, and those held in images or in memory."""
 
 import hashlib
+import os
+import threading
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
@@ -18,21 +21,53 @@ from stv_torch.io.limits import check_size
 
 DEFAULT_FRAME_RATE = 24
 
+# Locks live apart from their videos, which are pickled, and no forked process inherits a held one.
+_LOCKS: "weakref.WeakKeyDictionary[Video, threading.Lock]" = weakref.WeakKeyDictionary()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_LOCKS.clear)
+
 
 class Video(ABC):
-    """Upright RGB frames of one size."""
+    """Upright RGB frames of one size. Threads may share one: a subclass decodes for one at a time."""
 
     size: Size
     names: list[str]  # the stem of each frame's outputs
     path: Path | None = None  # the file or folder, if there is one
     files: Sequence[Path] = ()  # what outputs must not replace
+    remembered = 1  # how many of the frames that were decoded last are kept for other readers
+    _recent: Mapping[int, np.ndarray] = {}  # Replaced, never changed, so that it is read without the lock.
 
     def __len__(self) -> int:
         return len(self.names)
 
-    @abstractmethod
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_recent": {}}
+
     def read(self, index: int) -> np.ndarray:
-        """Frame `index` as (H, W, 3) uint8, in memory that the caller of the package does not own."""
+        """Frame `index` as (H, W, 3) uint8, not to be modified."""
+        if (pixels := self._recent.get(index)) is not None:
+            return pixels
+        with self._lock():
+            if (pixels := self._recent.get(index)) is None:
+                pixels = self._decode(index)
+                self._recent = dict([*self._recent.items(), (index, pixels)][-self.remembered :])
+            return pixels
+
+    def release(self) -> None:
+        """Give back the memory that reading has taken. The video can still be read."""
+        with self._lock():
+            self._recent, self.remembered = {}, 1
+            self._stop_decoding()
+
+    @abstractmethod
+    def _decode(self, index: int) -> np.ndarray:
+        """Frame `index`, in memory that the caller of the package does not own."""
+
+    def _stop_decoding(self) -> None:  # noqa: B027
+        """Drop any state that `_decode` keeps."""
+
+    def _lock(self) -> threading.Lock:
+        return _LOCKS.setdefault(self, threading.Lock())
 
     @cached_property
     def times(self) -> list[Fraction]:
@@ -85,7 +120,7 @@ class ImageVideo(Video):
         stems = [path.stem for path in files]
         self.names = stems if len(set(stems)) == len(stems) else numbered(len(files))
 
-    def read(self, index: int) -> np.ndarray:
+    def _decode(self, index: int) -> np.ndarray:
         with open_image(self.files[index]) as image:
             return image_to_rgb(upright(image), self.files[index])
 
@@ -103,7 +138,7 @@ class StackVideo(Video):
         self._check_sizes(sizes, [f"{path}, page {index}" for index in range(len(self))])
         self.path, self.files = path.absolute(), [path.absolute()]
 
-    def read(self, index: int) -> np.ndarray:
+    def _decode(self, index: int) -> np.ndarray:
         with open_image(self.files[0]) as image:
             image.seek(index)
             return image_to_rgb(ImageOps.exif_transpose(image), self.path)
@@ -116,9 +151,9 @@ class MemoryVideo(Video):
         self._frames, self.names = frames, numbered(len(frames))
         names = [f"frame {index}" for index in range(len(self))]
         self._check_sizes([self._size_of(frames[index], name) for index, name in enumerate(names)], names)
-        self.read(0)
+        self._decode(0)
 
-    def read(self, index: int) -> np.ndarray:
+    def _decode(self, index: int) -> np.ndarray:
         frame = self._frames[index]
         if isinstance(frame, Image.Image):
             return image_to_rgb(ImageOps.exif_transpose(frame), f"frame {index}")

@@ -17,6 +17,7 @@ from av.video.reformatter import VideoReformatter
 
 from stv_torch.errors import InputError
 from stv_torch.io.containers import is_cut_off
+from stv_torch.io.detached import DetachedFile, version_of
 from stv_torch.io.limits import MOST_PIXELS, check_size
 from stv_torch.io.video import DEFAULT_FRAME_RATE, Video, numbered
 
@@ -32,7 +33,7 @@ class FileVideo(Video):
     def __init__(self, path: Path) -> None:
         self.path, self.files = path.absolute(), [path.absolute()]
         self._stamps: list[int | None] = []
-        self._keys = [0]
+        self._keys, self._version = [0], version_of(path)
         self._decoder: Iterator[tuple[int, Any]] = iter(())
         self._next, self._process = -1, os.getpid()
         self._decoded: dict[int, np.ndarray] = {}
@@ -52,7 +53,7 @@ class FileVideo(Video):
             )
         self.names = numbered(count)
 
-    def read(self, index: int) -> np.ndarray:
+    def _decode(self, index: int) -> np.ndarray:
         if index in self._decoded:
             return self._decoded[index]
         # Going back means decoding from a key frame, so keep a run of frames for the next steps back.
@@ -60,7 +61,8 @@ class FileVideo(Video):
         first = max(0, index - run) if index < self._next else index
         key = max(key for key in self._keys if key <= first)
         if not key <= self._next <= first or self._process != os.getpid():
-            self._decoder, self._process = _decode(self.files[0], self._stamps, key), os.getpid()
+            self._decoder = _frames(self.files[0], self._version, self._stamps, key)
+            self._process = os.getpid()
         self._decoded, self._next = {}, -1
         try:
             for position, frame in self._decoder:
@@ -75,8 +77,11 @@ class FileVideo(Video):
             f"{self.path}: frame {index} can no longer be read; leave the file alone during a run"
         )
 
+    def _stop_decoding(self) -> None:
+        self._decoder, self._next, self._decoded = iter(()), -1, {}
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_decoder": iter(()), "_next": -1, "_decoded": {}}
+        return {**super().__getstate__(), "_decoder": iter(()), "_next": -1, "_decoded": {}}
 
     def _scan(self, path: Path) -> None:
         with _open(self.files[0]) as container:
@@ -107,9 +112,11 @@ class FileVideo(Video):
             self.times, self._keys = [index * step for index in range(len(self._stamps) + 1)], [0]
 
 
-def _open(path: Path) -> Any:
+def _open(file: Path | DetachedFile) -> Any:
     options = {"protocol_whitelist": "file", "max_pixels": str(MOST_PIXELS)}
-    return av.open(f"file:{path}", options=options, metadata_errors="ignore")
+    return av.open(
+        f"file:{file}" if isinstance(file, Path) else file, options=options, metadata_errors="ignore"
+    )
 
 
 def _video_stream(container: Any, name: Path) -> Any:
@@ -131,10 +138,12 @@ def _video_stream(container: Any, name: Path) -> Any:
     return stream
 
 
-def _decode(path: Path, stamps: list[int | None], key: int) -> Iterator[tuple[int, Any]]:
+def _frames(
+    path: Path, version: tuple[int, int], stamps: list[int | None], key: int
+) -> Iterator[tuple[int, Any]]:
     """Numbered frames from key frame `key` on; from the start if seeking does not land on it."""
     for start in dict.fromkeys((key, 0)):
-        with _open(path) as container:
+        with _open(DetachedFile(path, version)) as container:
             stream = _video_stream(container, path)
             stream.codec_context.thread_count = 1
             if start:
