@@ -59,7 +59,7 @@ class Analysis:
         settings, chosen = resolve_preset(preset), resolve_device(device)
         frames = open_video(video)
         with own_modes(chosen):
-            source = flow_source(resolve_flow(flow, flow_weights, settings.dis, chosen), len(frames))
+            source = flow_source(resolve_flow(flow, flow_weights, settings.dis), len(frames))
         return cls(frames, settings, source, chosen, keep=keep, exact_times=exact_times)
 
     def __len__(self) -> int:

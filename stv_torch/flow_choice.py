@@ -4,7 +4,6 @@ from collections.abc import Callable
 from os import PathLike
 from typing import NamedTuple, TypeAlias
 
-import torch
 from torch import Tensor
 
 from stv_torch.errors import InputError
@@ -25,17 +24,11 @@ class FlowChoice(NamedTuple):
     source: FlowSource
 
 
-def resolve_flow(
-    flow: FlowArgument, weights: str | PathLike[str] | None, dis: Dis, device: torch.device
-) -> FlowArgument:
-    """What a name stands for. "auto" is RAFT on an accelerator or with `weights`, else `dis`."""
+def resolve_flow(flow: FlowArgument, weights: str | PathLike[str] | None, dis: Dis) -> FlowArgument:
+    """What a name stands for. "auto" never downloads: it is the RAFT in `weights`, or else `dis`."""
     if isinstance(flow, str) and flow not in _NAMES:
         raise InputError(f"flow {flow!r} is unknown; choose one of {', '.join(_NAMES)}")
-    if (
-        isinstance(flow, str)
-        and flow != "dis"
-        and (flow != "auto" or weights is not None or device.type != "cpu")
-    ):
+    if isinstance(flow, str) and flow != "dis" and (flow != "auto" or weights is not None):
         return Raft(None if flow == "auto" else flow.removeprefix("raft-"), weights)
     if weights is not None:
         raise InputError(f"{weights}: flow weights are for RAFT only; use --flow auto, or leave them out")

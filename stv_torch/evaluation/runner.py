@@ -43,7 +43,7 @@ class Method:
     @cached_property
     def estimator(self) -> FlowArgument:
         """The flow, loaded once."""
-        return resolve_flow(self.flow, self.flow_weights, self.preset.dis, self.device)
+        return resolve_flow(self.flow, self.flow_weights, self.preset.dis)
 
     def record(self) -> dict[str, Any]:
         """All that a result depends on, apart from its clip."""

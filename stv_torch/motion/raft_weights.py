@@ -1,6 +1,8 @@
 """Trained RAFT models, from torchvision's download or from a checkpoint in either common layout."""
 
+import contextlib
 import re
+import sys
 from os import PathLike
 
 import torch
@@ -51,7 +53,8 @@ def load_raft(variant: str | None, weights: str | PathLike[str] | None) -> nn.Mo
 def _download(variant: str) -> dict[str, Tensor]:
     weights = optical_flow.Raft_Large_Weights if variant == "large" else optical_flow.Raft_Small_Weights
     try:
-        return dict(weights.DEFAULT.get_state_dict(progress=False, check_hash=True, weights_only=True))
+        with contextlib.redirect_stdout(sys.stderr):  # torch announces a download on stdout.
+            return dict(weights.DEFAULT.get_state_dict(progress=True, check_hash=True, weights_only=True))
     except (OSError, RuntimeError) as error:
         raise InputError(
             f"torchvision's download of RAFT {variant} failed ({error}); "

@@ -4,6 +4,7 @@ import torch
 from torchvision.models import optical_flow
 
 import stv_torch as stv
+from stv_torch.flow_choice import resolve_flow
 from stv_torch.stages import Dis, Raft
 from tests.scenes import iou, scene, texture
 
@@ -91,3 +92,16 @@ def test_the_callers_own_flow():
     ):
         with pytest.raises(stv.InputError, match=words):
             stv.segment(video, truth[0], preset="paper", flow=bad)
+
+
+def test_only_a_named_raft_is_downloaded_and_its_progress_is_on_stderr(monkeypatch, capsys):
+    def download(*_, progress, **__):
+        print("Downloading", progress)
+        raise OSError("offline")
+
+    monkeypatch.setattr("torchvision.models._api.load_state_dict_from_url", download)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert resolve_flow("auto", None, Dis()) == Dis()
+    with pytest.raises(stv.InputError, match="offline"):
+        resolve_flow("raft-small", None, Dis())
+    assert capsys.readouterr() == ("", "Downloading True\n")
