@@ -189,3 +189,13 @@ def test_two_ranks_give_one_process_results(tmp_path, stv_cli):
         np.array_equal(read_masks(tmp_path / "one" / name), read_masks(tmp_path / "two" / name))
         for name in "abc"
     )
+
+
+def test_void_pixels_count_as_background(tmp_path):
+    root, truth = davis(tmp_path / "set", ["a"]), scene(5, movers=TWO)[1]
+    for index, ids in enumerate(truth):
+        write_indexed(tmp_path / f"out/a/{index:05d}.png", ids)
+        rows = np.flatnonzero((ids == 3).any(1))[:5]
+        ids[rows] = 255
+        write_indexed(root / f"Annotations/480p/a/{index:05d}.png", ids)
+    assert score_clip(find_clips(root, "val")[0], tmp_path / "out").objects[3].j == [0.75] * 3

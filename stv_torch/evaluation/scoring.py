@@ -43,7 +43,8 @@ class Row(NamedTuple):
 def score_clip(clip: Clip, results: Path) -> ClipScores:
     """As DAVIS does: an object counts from after its first mask, and the last frame is left out.
 
-    YouTube-VOS counts the last frame. Frames without ground truth and unlabelled pixels do not count.
+    YouTube-VOS counts the last frame. Frames without ground truth do not count. Void pixels are
+    background, as in the official code for the semi-supervised task.
     """
     stems = (
         clip.annotated if clip.first_stems else [stem for stem in clip.annotated if stem != clip.stems[-1]]
@@ -64,7 +65,7 @@ def score_clip(clip: Clip, results: Path) -> ClipScores:
                 f"{path}: is {found.shape[::-1]} but its ground truth is {truth.ids.shape[::-1]}; resize it"
             )
         for name in names:
-            masks = (found == name) & ~truth.unlabelled, clip.object_truth(stem, name, truth)
+            masks = found == name, clip.object_truth(stem, name, truth)
             track = tracks.setdefault(name, Track([], [], []))
             track.stems.append(stem)
             track.j.append(region_similarity(*masks))
