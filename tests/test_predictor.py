@@ -1,9 +1,11 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 
 import stv_torch as stv
-from tests.scenes import TWO, scene
+from tests.scenes import TWO, iou, scene
 
 VIDEO, TRUTH = scene(7, movers=TWO)
 
@@ -75,3 +77,66 @@ def test_points_and_boxes_get_a_clear_error():
     predictor, state = prompted([])
     with pytest.raises(stv.InputError, match="points and boxes"):
         predictor.add_new_points_or_box(state, 0, 1, box=[1, 2, 3, 4])
+
+
+def test_the_members_that_sam_2s_scripts_use():
+    predictor, state = prompted([(0, 200), (0, 3)])
+    assert predictor.to("cpu", torch.bfloat16).to(torch.half).eval() is predictor
+    with pytest.raises(stv.InputError, match="cannot be used"):
+        predictor.to(device="gpu")
+    assert (state["obj_id_to_idx"], state["obj_idx_to_id"]) == ({200: 0, 3: 1}, {0: 200, 1: 3})
+    predictor.remove_object(state, 200)
+    assert (state["obj_id_to_idx"], state["obj_idx_to_id"], predictor.image_size) == ({3: 0}, {0: 3}, 1024)
+    assert list(predictor.propagate_in_video(state, start_frame_idx=state["num_frames"])) == []
+    logits = torch.tensor([[2.0, 1, -20], [1, 3, -30]])[:, None, None]
+    assert predictor._apply_non_overlapping_constraints(logits).flatten().tolist() == [
+        2,
+        -10,
+        -20,
+        -10,
+        3,
+        -30,
+    ]
+
+
+def test_a_misspelt_keyword_is_not_swallowed():
+    with pytest.warns(stv.InputWarning, match="'prest'.*'preset'"):
+        stv.VideoPredictor(prest="fast", fill_hole_area=8)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [(64, 96), (256, 256), (32, 48)])
+@pytest.mark.parametrize("logits", [True, False])
+def test_masks_as_sam_gives_them(size, logits):
+    mask = torch.nn.functional.interpolate(torch.tensor(TRUTH[:1, None] == 3).float(), size)[0]
+    if size == (32, 48) and not logits:
+        mask = mask.repeat_interleave(2, 1).repeat_interleave(2, 2)
+    predictor, state = prompted([])
+    answer = predictor.add_new_mask(state, 0, 1, mask * 12.5 - 6 if logits else mask > 0)[2]
+    assert iou(answer[0, 0] > 0, TRUTH[0] == 3) > 0.97
+
+
+def test_a_correction_is_answered_with_the_others_as_tracked():
+    predictor, state = prompted([(0, 3), (0, 200)])
+    tracked = [logits > 0 for _, _, logits in predictor.propagate_in_video(state)]
+    logits = predictor.add_new_mask(state, 4, 3, TRUTH[2] == 3)[2]
+    assert np.array_equal(logits[0, 0] > 0, TRUTH[2] == 3)
+    assert tracked[4][1].any() and torch.equal(logits[1] > 0, tracked[4][1])
+
+
+def test_a_new_mask_does_not_redraw_the_earlier_ones(monkeypatch):
+    predictor, state = prompted([(0, 3)])
+    monkeypatch.setattr("stv_torch.predictor._keyframe", None)
+    logits = predictor.add_new_mask(state, 0, 200, TRUTH[0] == 200)[2]
+    assert np.array_equal(logits[:, 0] > 0, [TRUTH[0] == 3, TRUTH[0] == 200])
+
+
+def test_the_state_outlives_an_interruption(monkeypatch):
+    predictor, state = prompted([(0, 3)], "fast")
+    frames = predictor.propagate_in_video(state)
+    assert [next(frames)[0] for _ in range(3)] == [0, 1, 2]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(torch, "addmm", mock.Mock(side_effect=KeyboardInterrupt))
+        next(frames)
+    masks = torch.cat([logits[0] > 0 for _, _, logits in predictor.propagate_in_video(state)])
+    assert iou(masks, TRUTH == 3) > 0.9
