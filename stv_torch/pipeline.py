@@ -41,6 +41,7 @@ class Propagation:
         self._reads_ahead = preset.walk is None  # The walk needs a whole window's flow before it begins.
         self._sweeps = {step: sweep(windows, preset, keyframes, step) for step in (1, -1)}
         self._done: dict[int, dict[int, Packed]] = {1: {}, -1: {}}
+        self._complete = {frame for frame, keyframe in keyframes.items() if keyframe.speaks_of.all()}
         self._present = {
             frame: group_size(keyframe.labels.flatten().long(), len(keyframe.speaks_of))[1:] > 0
             for frame, keyframe in keyframes.items()
@@ -52,7 +53,7 @@ class Propagation:
             if frame < min(self.keyframes):
                 return self._swept(frame, -1)
             ahead = self._swept(frame, 1)
-            if frame in self.keyframes or frame > max(self.keyframes):
+            if frame >= max(self.keyframes) or frame in self._complete:
                 return ahead
             estimates = (packed.unpack(self.footage.device) for packed in (ahead, self._swept(frame, -1)))
             return Packed.of(self._blend(frame, *estimates))
@@ -77,6 +78,8 @@ class Propagation:
 
     def _trust(self, frame: int, step: int) -> Tensor:
         """(N,) 1 / the frames since a sweep was last told of each object; 0 if it has never seen it."""
-        passed = [key for key in self.keyframes if (frame - key) * step > 0]
-        told = torch.stack([self.keyframes[key].speaks_of[1:] / abs(frame - key) for key in passed]).amax(0)
+        passed = [key for key in self.keyframes if (frame - key) * step >= 0]
+        told = torch.stack(
+            [self.keyframes[key].speaks_of[1:] / max(abs(frame - key), 1e-3) for key in passed]
+        ).amax(0)
         return told * torch.stack([self._present[key] for key in passed]).any(0)

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 import stv_torch as stv
 from stv_torch import windows
-from tests.scenes import TWO, iou, read_masks, scene, write_indexed
+from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed
 
 PRESETS = ["accurate", "fast", "paper"]
 RED, BLUE = (210, 60, 50), (40, 70, 220)
@@ -197,3 +198,32 @@ def test_keyframes_on_the_command_line(tmp_path, clip, stv_cli):
     ):
         status, _, err = stv_cli(*arguments, *extra)
         assert (status, err.count("\n")) == (2, 1), err
+
+
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize(
+    "given", [[(2, 3), (5, 200)], [(0, 3), (3, 3), (6, 200)], [(0, 3), (3, 200), (6, 3)]]
+)
+def test_no_object_blinks_out_on_anothers_keyframe(preset, given):
+    video, truth = scene(8, movers=TWO)
+    masks = segment(video, {t: {name: truth[t] == name} for t, name in given}, preset).masks
+    assert min(iou(masks[t] == name, truth[t] == name) for t in range(8) for name in (3, 200)) > 0.75
+
+
+def test_one_object_is_corrected_on_the_command_line(tmp_path, stv_cli):
+    video, truth = scene(8, movers=TWO)
+    first, fix = write_indexed(tmp_path / "a.png", truth[0]), tmp_path / "b.png"
+    Image.fromarray(truth[3] == 200).save(fix)
+    arguments = "segment", write_frames(tmp_path / "frames", video), first, "-o", tmp_path / "out"
+    assert stv_cli(*arguments, "--preset", "fast", "--keyframe", f"5:200={fix}")[0] == 0
+    masks = read_masks(tmp_path / "out")
+    assert np.array_equal(masks[5] == 200, truth[3] == 200)
+    assert iou(masks[5] == 3, truth[5] == 3) > 0.85
+
+
+def test_an_id_picks_its_object_from_a_mask_of_several():
+    video, truth = scene(2, movers=TWO)
+    assert np.array_equal(segment(video, {0: {3: truth[0]}}).masks[0], truth[0] * (truth[0] == 3))
+    for objects, words in (({7: truth[0]}, "and not 7"), ({0: truth[0]}, "from 1"), ({}, "no object")):
+        with pytest.raises(stv.InputError, match=words):
+            segment(video, {0: objects})

@@ -27,7 +27,10 @@ def segment(
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
     frame: options.Frame = 0,
-    keyframe: Annotated[list[str] | None, Option(metavar="N=MASK", help="One more mask. Repeatable.")] = None,
+    keyframe: Annotated[
+        list[str] | None,
+        Option(metavar="N[:ID]=MASK", help="One more mask; with ID, of that object alone. Repeatable."),
+    ] = None,
     export: options.Export = None,
     saved: options.Saved = None,
     profile: options.Profile = False,
@@ -70,7 +73,7 @@ def demo(output: options.Output = Path("stv-demo")) -> None:
     from stv_torch.evaluation.metrics import region_similarity
 
     frames, truth = demo_clip()
-    result = api.segment(frames, truth[0], flow="dis", progress=True)  # RAFT would need a download.
+    result = api.segment(frames, truth[0], progress=True)
     note(result.summary)
     result.save(output, ["indexed", "overlay"])
     pairs = list(zip(result.masks.cpu().numpy(), truth, strict=True))[1:-1]

@@ -1,7 +1,8 @@
 """The arguments that several commands share."""
 
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -20,7 +21,10 @@ Output = Annotated[Path, Option("--output", "-o", metavar="OUT", help="The folde
 Preset = Annotated[str | None, Option(metavar="NAME", help="accurate (the default), fast or paper.")]
 Flow = Annotated[
     str,
-    Option(metavar="NAME", help="auto, raft-large, raft-small or dis. auto is RAFT on a GPU, DIS on a CPU."),
+    Option(
+        metavar="NAME",
+        help="auto, dis, raft-small or raft-large. auto is DIS, or the RAFT in --flow-weights.",
+    ),
 ]
 FlowWeights = Annotated[
     Path | None, Option(metavar="FILE", help="A RAFT checkpoint, torchvision's or the authors'.")
@@ -44,16 +48,19 @@ def formats(export: list[str] | None) -> list[str]:
     return [name.strip() for names in export or ["indexed"] for name in names.split(",")]
 
 
-def given_masks(mask: Path, frame: int, keyframes: list[str] | None) -> dict[int, Path]:
-    """MASK and each --keyframe N=MASK, by frame."""
-    masks = {frame: mask}
+def given_masks(mask: Path, frame: int, keyframes: list[str] | None) -> dict[int, Any]:
+    """MASK and each --keyframe N=MASK or N:ID=MASK, by frame."""
+    masks: dict[int, Any] = {frame: mask}
     for keyframe in keyframes or []:
-        number, _, path = keyframe.partition("=")
-        if not path or not number.strip().removeprefix("-").isdecimal():
-            raise InputError(f"--keyframe {keyframe}: must be N=MASK, such as 40=fix.png")
-        if int(number) in masks:
+        if not (parts := re.fullmatch(r"\s*(-?\d+)\s*(?::\s*(\d+)\s*)?=(.+)", keyframe, re.DOTALL)):
+            raise InputError(f"--keyframe {keyframe}: must be N=MASK or N:ID=MASK, such as 40=fix.png")
+        number, name, path = int(parts[1]), parts[2], Path(parts[3]).expanduser()
+        if number in masks and (
+            name is None or isinstance(masks[number], Path) or int(name) in masks[number]
+        ):
             raise InputError(
-                f"--keyframe {keyframe}: frame {number} has a mask already; give one for each frame"
+                f"--keyframe {keyframe}: frame {number} has a mask already; "
+                "give one for each frame, or one for each of its objects"
             )
-        masks[int(number)] = Path(path).expanduser()
+        masks[number] = path if name is None else {**masks.get(number, {}), int(name): path}
     return masks
