@@ -72,7 +72,7 @@ def write_video(
     """`stamps` are in milliseconds. `prepare(stream)` and `before(container)` set up the unusual."""
     with av.open(str(path), "w", options=muxer or {}) as container:
         finish = before(container) if before else None
-        stream = container.add_stream(codec, 25, options or {})
+        stream = container.add_stream(codec, 25, options=options or {})
         stream.height, stream.width, stream.pix_fmt = *video.shape[1:3], pixels
         if stamps:
             stream.codec_context.time_base = Fraction(1, 1000)

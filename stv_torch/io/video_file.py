@@ -13,13 +13,13 @@ from typing import Any
 
 import av
 import numpy as np
-from av.video.reformatter import VideoReformatter
 
 from stv_torch.errors import InputError
 from stv_torch.io.containers import is_cut_off
 from stv_torch.io.detached import DetachedFile, version_of
 from stv_torch.io.limits import MOST_PIXELS, check_size
 from stv_torch.io.video import DEFAULT_FRAME_RATE, Video, numbered
+from stv_torch.io.video_colours import check_colours, to_rgb
 
 _BACKWARD_BYTES = 256 * 2**20
 _BACKWARD_FRAMES = 32
@@ -87,22 +87,26 @@ class FileVideo(Video):
         with _open(self.files[0]) as container:
             stream = _video_stream(container, path)
             sizes: list[tuple[int, int]] = []
-            last_duration = 0
+            durations: dict[int | None, int | None] = {}
+            checked = None
             for packet in container.demux(stream):
+                durations[packet.pts] = packet.duration
                 for frame in packet.decode():
                     if packet.is_corrupt or frame.is_corrupt:
                         raise OSError(0, "corrupt data")
+                    if (colours := (frame.format.name, frame.colorspace)) != checked:
+                        check_colours(frame, stream.codec_context.color_trc, path)
+                        checked = colours
                     if frame.key_frame:
                         self._keys.append(len(sizes))
                     turned = _orientation(frame)[0]
                     sizes.append((frame.width, frame.height) if turned else (frame.height, frame.width))
                     self._stamps.append(frame.pts)
-                    last_duration = frame.duration
             if sizes:
                 self._check_sizes(sizes, [f"{path}, frame {index}" for index in range(len(sizes))])
-                self._set_times(stream, last_duration)
+                self._set_times(stream, durations.get(self._stamps[-1]))
 
-    def _set_times(self, stream: Any, last_duration: int) -> None:
+    def _set_times(self, stream: Any, last_duration: int | None) -> None:
         step = 1 / Fraction(stream.guessed_rate or DEFAULT_FRAME_RATE)
         stamps = [stamp for stamp in self._stamps if stamp is not None]
         if len(stamps) == len(self._stamps) and all(a < b for a, b in pairwise(stamps)):
@@ -123,12 +127,7 @@ def _video_stream(container: Any, name: Path) -> Any:
     """The largest stream that is not cover art."""
     if container.format.name in _NOT_VIDEO:
         raise InputError(f"{name}: is not a video but text; give a video or a folder of frames")
-    cover = av.stream.Disposition.attached_pic
-    streams = [
-        stream
-        for stream in container.streams.video
-        if stream.codec_context and not stream.disposition & cover
-    ]
+    streams = [stream for stream in container.streams.video if stream.codec_context and not _is_cover(stream)]
     if not streams:
         raise InputError(
             f"{name}: has no video stream that can be decoded; give a video or a folder of frames"
@@ -136,6 +135,13 @@ def _video_stream(container: Any, name: Path) -> Any:
     stream = max(streams, key=lambda stream: stream.width * stream.height)
     check_size(max(1, stream.height), max(1, stream.width), name)
     return stream
+
+
+def _is_cover(stream: Any) -> bool:
+    if hasattr(stream, "disposition"):
+        return bool(stream.disposition & av.stream.Disposition.attached_pic)
+    # PyAV before 14.1 hides that flag. A cover has no rate, and FFmpeg guesses that of its 90 kHz clock.
+    return not stream.average_rate and stream.base_rate == 90_000
 
 
 def _frames(
@@ -170,8 +176,7 @@ def _orientation(frame: Any) -> tuple[bool, bool, bool]:
 
 
 def _picture(frame: Any) -> np.ndarray:
-    # Not the converter that PyAV shares, to which the caller may have given threads.
-    pixels = VideoReformatter().reformat(frame, format="rgb24", threads=1).to_ndarray()
+    pixels = to_rgb(frame)
     transpose, rows, columns = _orientation(frame)
     pixels = pixels.transpose(1, 0, 2) if transpose else pixels
     return np.array(pixels[:: -1 if rows else 1, :: -1 if columns else 1], order="C")

@@ -9,13 +9,14 @@ from typing import Any
 
 import av
 import numpy as np
-from av.video.reformatter import Colorspace, VideoReformatter
+from av.video.reformatter import Colorspace
 
 from stv_torch.grids import Size
 from stv_torch.io.atomic import atomic_file
+from stv_torch.io.video_colours import LIMITED_RANGE, convert
 
 _TICK = Fraction(1, 90_000)
-_BT709 = _LIMITED_RANGE = 1
+_BT709 = 1
 
 
 @contextlib.contextmanager
@@ -35,10 +36,10 @@ def video_writer(
         av.open(f"file:{file.name}", "w", "mp4", options={"movflags": "faststart"}) as container,
     ):
         rate = (len(durations) / (times[-1] - times[0])).limit_denominator(1001)
-        stream: Any = container.add_stream(codec, rate, options)
+        stream: Any = container.add_stream(codec, rate, options=options)
         stream.height, stream.width, stream.pix_fmt, stream.time_base = *size, "yuv420p", _TICK
         context = stream.codec_context
-        context.time_base, context.color_range = _TICK, _LIMITED_RANGE
+        context.time_base, context.color_range = _TICK, LIMITED_RANGE
         context.colorspace = context.color_primaries = context.color_trc = _BT709
 
         def encode(frame: av.VideoFrame | None) -> None:
@@ -46,16 +47,10 @@ def video_writer(
                 packet.duration = durations.get(packet.pts, 0)
                 container.mux(packet)
 
-        converter = VideoReformatter()  # Our own, without threads, which would hang a forked process.
-
         def write(index: int, pixels: np.ndarray) -> None:
             frame = av.VideoFrame.from_ndarray(pixels, format="rgb24")
-            frame = converter.reformat(
-                frame,
-                threads=1,
-                format="yuv420p",
-                dst_colorspace=Colorspace.ITU709,
-                dst_color_range=_LIMITED_RANGE,
+            frame = convert(
+                frame, format="yuv420p", dst_colorspace=Colorspace.ITU709, dst_color_range=LIMITED_RANGE
             )
             frame.pts, frame.time_base = stamps[index], _TICK
             encode(frame)

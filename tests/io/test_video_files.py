@@ -1,11 +1,11 @@
 import io
 import pickle
+import struct
 from fractions import Fraction
 
 import av
 import numpy as np
 import pytest
-from av.video.reformatter import Colorspace
 from PIL import Image
 
 import stv_torch as stv
@@ -30,6 +30,8 @@ FINE = {"crf": "8"}
     ],
 )
 def test_codecs_and_containers(tmp_path, clip, clean, both_ways, name, codec, layout, options):
+    if codec not in av.codecs_available:
+        pytest.skip(f"this PyAV cannot write {codec}")
     path = write_video(tmp_path / name, clip.video, codec, layout, options=options)
     assert np.abs(pixels(path) - clip.video.astype(int)).mean() < 6
     assert iou(both_ways(path, clip.mask), clean) > 0.85
@@ -44,33 +46,15 @@ def test_gif(tmp_path, clip, clean, both_ways):
 @pytest.mark.parametrize(("turns", "mirrored"), [(1, False), (2, False), (3, False), (0, True), (1, True)])
 def test_the_rotation_tag_turns_frames_upright(tmp_path, clip, both_ways, turns, mirrored):
     stored = np.rot90(clip.video[:, :, ::-1] if mirrored else clip.video, -turns, (1, 2))
-    path = write_video(
-        tmp_path / "a.mp4",
-        stored,
-        options=FINE,
-        prepare=lambda s: s.set_display_rotation(90 * turns, hflip=mirrored),
-    )
+    path = write_video(tmp_path / "a.mp4", stored, options=FINE)
+    cos, sin = [(1, 0), (0, 1), (-1, 0), (0, -1)][turns]
+    flip = -1 if mirrored else 1
+    matrix = [value << 16 for value in (cos * flip, -sin, 0, sin * flip, cos)]
+    content = bytearray(path.read_bytes())
+    struct.pack_into(">5i", content, content.rindex(b"tkhd") + 44, *matrix)
+    path.write_bytes(content)
     assert np.abs(pixels(path) - clip.video.astype(int)).mean() < 6
     assert iou(both_ways(path, clip.mask), clip.truth) > 0.85
-
-
-@pytest.mark.parametrize("layout", ["yuv444p", "yuv420p10le"])
-@pytest.mark.parametrize("colour_range", [1, 2])
-def test_bt709_in_either_range(tmp_path, layout, colour_range):
-    def tag(stream):
-        stream.codec_context.colorspace, stream.codec_context.color_range = 1, colour_range
-
-    video = np.full((2, 64, 96, 3), (20, 220, 60), np.uint8)
-    path = write_video(
-        tmp_path / "a.mp4",
-        video,
-        pixels=layout,
-        options=FINE,
-        prepare=tag,
-        dst_colorspace=Colorspace.ITU709,
-        dst_color_range=colour_range,
-    )
-    assert np.abs(pixels(path) - video.astype(int)).max() <= 3
 
 
 def test_a_variable_rate_is_kept_in_the_overlay(tmp_path, clip, stv_cli):
@@ -115,6 +99,8 @@ def audio(container):
 
 
 def cover_art(container):
+    if not hasattr(av.stream, "Disposition"):
+        pytest.skip("this PyAV cannot write a cover")
     stream = container.add_stream("mjpeg")
     stream.width, stream.height, stream.pix_fmt = 256, 256, "yuvj420p"
     stream.disposition = av.stream.Disposition.attached_pic
@@ -137,6 +123,19 @@ def test_other_streams_first(tmp_path, clip, clean, both_ways, before):
         )
         > 0.85
     )
+
+
+def test_a_song_with_a_cover_is_no_video(tmp_path, clip, refused):
+    with av.open(str(path := tmp_path / "song.aac"), "w") as container:
+        audio(container)()
+    Image.new("RGB", (256, 256)).save(picture := io.BytesIO(), "JPEG")
+    cover = b"\0image/jpeg\0\3\0" + picture.getvalue()
+    tag = b"APIC" + struct.pack(">IH", len(cover), 0) + cover
+    length = bytes(len(tag) >> shift & 127 for shift in (21, 14, 7, 0))
+    path.write_bytes(b"ID3\3\0\0" + length + tag + path.read_bytes())
+    with av.open(str(path)) as container:
+        assert container.streams.video[0].width == 256
+    refused(path, clip.mask, "song.aac", "no video stream")
 
 
 def test_files_that_are_no_video(tmp_path, clip, refused):

@@ -1,0 +1,105 @@
+"""A decoded frame's pixels as RGB, in its tagged colour matrix and range, with any supported PyAV."""
+
+from typing import Any
+
+import av
+import numpy as np
+from av.video.reformatter import Colorspace, VideoReformatter
+
+from stv_torch.errors import InputError
+
+# Matrices and transfer curves by their numbers in ITU-T H.273, which are FFmpeg's too.
+_UNSPECIFIED, _RESERVED, _YCGCO, _CONSTANT_LUMINANCE = 2, 3, 8, 10
+_UNREAD_MATRICES = {
+    11: "SMPTE 2085",
+    12: "chromaticity-derived",
+    13: "chromaticity-derived constant luminance",
+    14: "ICtCp",
+    15: "IPT-C2",
+    16: "YCgCo-Re",
+    17: "YCgCo-Ro",
+}
+_HDR_CURVES = {16: "PQ", 18: "HLG"}
+LIMITED_RANGE, _FULL_RANGE = 1, 2
+# PyAV's converter has threads from version 17 on, and they would hang a forked process.
+_NO_THREADS: dict[str, Any] = {"threads": 1} if int(av.__version__.split(".")[0]) >= 17 else {}
+
+
+def convert(frame: Any, **target: Any) -> Any:
+    """`frame.reformat`, without the converter that PyAV shares, which the caller may have given threads."""
+    return VideoReformatter().reformat(frame, **target, **_NO_THREADS)
+
+
+def check_colours(frame: Any, curve: int, name: object) -> None:
+    """Refuse a frame that `to_rgb` cannot read. `curve` is the transfer curve of its stream."""
+    matrix = _matrix(frame)
+    unread = _UNREAD_MATRICES.get(matrix)
+    if matrix == _CONSTANT_LUMINANCE and curve in _HDR_CURVES:
+        unread = f"constant luminance with {_HDR_CURVES[curve]}"
+    if unread is None:
+        try:
+            to_rgb(frame)
+            return
+        except (av.FFmpegError, ValueError):
+            unread = frame.format.name
+    raise InputError(f"{name}: its colour format, {unread}, is not supported; export it again as BT.709")
+
+
+def to_rgb(frame: Any) -> np.ndarray:
+    """(H, W, 3) uint8. The frame loses its matrix tag where FFmpeg's converter would refuse that."""
+    matrix = _matrix(frame)
+    full = frame.color_range == _FULL_RANGE or frame.format.name.startswith(("yuvj", "gray", "ya", "mono"))
+    given = _FULL_RANGE if full else LIMITED_RANGE
+    if matrix in (_YCGCO, _CONSTANT_LUMINANCE):
+        frame.colorspace = _UNSPECIFIED
+        planes = _planes(frame, given)
+        colours = (_from_ycgco if matrix == _YCGCO else _from_constant_luminance)(planes, full)
+        return np.rint(np.dstack(colours).clip(0, 1) * 255).astype(np.uint8)
+    if _has_chroma(frame):
+        frame.colorspace = matrix
+        # Before version 17, PyAV heeds the matrix and the range only when asked to change one of them.
+        target = {"src_color_range": given, "dst_color_range": _FULL_RANGE}
+        return convert(frame, format="rgb24", dst_colorspace=Colorspace.ITU601, **target).to_ndarray()
+    if frame.colorspace > _UNSPECIFIED:
+        frame.colorspace = _UNSPECIFIED
+    return convert(frame, format="rgb24").to_ndarray()
+
+
+def _has_chroma(frame: Any) -> bool:
+    return len(frame.format.components) >= 3 and not frame.format.is_rgb
+
+
+def _matrix(frame: Any) -> int:
+    return frame.colorspace if _has_chroma(frame) and frame.colorspace != _RESERVED else _UNSPECIFIED
+
+
+def _planes(frame: Any, colour_range: int) -> list[np.ndarray]:
+    """Luma and the two chromas, each (H, W), in 8-bit units."""
+    # An older FFmpeg narrows the range of a yuvj frame on the way to any other layout.
+    is_yuvj = frame.format.name.startswith("yuvj")
+    layout, dtype, unit = ("yuvj444p", "u1", 1) if is_yuvj else ("yuv444p16le", "<u2", 256)
+    frame = convert(frame, format=layout, src_color_range=colour_range, dst_color_range=colour_range)
+    rows = [np.frombuffer(plane, dtype).reshape(frame.height, -1) for plane in frame.planes]
+    return [plane[:, : frame.width] / np.float32(unit) for plane in rows]
+
+
+def _from_ycgco(planes: list[np.ndarray], full: bool) -> list[np.ndarray]:
+    """Red, green and blue from 0 to 1. Unlike in other matrices, the chromas share the luma's scale."""
+    luma, green, orange = planes[0], planes[1] - 128, planes[2] - 128
+    black, span = (0, 255) if full else (16, 219)
+    return [(value - black) / span for value in (luma - green + orange, luma + green, luma - green - orange)]
+
+
+def _from_constant_luminance(planes: list[np.ndarray], full: bool) -> list[np.ndarray]:
+    """Red, green and blue from 0 to 1, by table 4 of ITU-R BT.2020: green is found in linear light."""
+    luma = planes[0] / 255 if full else (planes[0] - 16) / 219
+    cb, cr = ((plane - 128) / (255 if full else 224) for plane in planes[1:])
+    blue = luma + np.where(cb <= 0, 1.9404 * cb, 1.5816 * cb)
+    red = luma + np.where(cr <= 0, 1.7184 * cr, 0.9936 * cr)
+    light = ((_linear(luma) - 0.2627 * _linear(red) - 0.0593 * _linear(blue)) / 0.6780).clip(0, 1)
+    return [red, np.where(light < 0.0181, 4.5 * light, 1.0993 * light**0.45 - 0.0993), blue]
+
+
+def _linear(value: np.ndarray) -> np.ndarray:
+    value = value.clip(0, 1)
+    return np.where(value < 4.5 * 0.0181, value / 4.5, ((value + 0.0993) / 1.0993) ** (1 / 0.45))
