@@ -51,7 +51,8 @@ class Raft:
         cells = (height + bottom) * (width + right) // 64
         batch = batch_size(12 * cells**2 + 40_000 * cells, device)
         fields, last = [], None
-        with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
+        reduced = None if dtype == torch.float32 else dtype  # MPS warns of float32 even with autocast off.
+        with torch.autocast(device.type, reduced, enabled=reduced is not None):
             for chunk in (frames[:1], *frames[1:].split(batch)):
                 images = F.pad(as_colours(chunk) * 2 - 1, (0, right, 0, bottom), mode="replicate")
                 images = images.contiguous(memory_format=torch.channels_last)
