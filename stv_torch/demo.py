@@ -2,11 +2,11 @@
 
 import math
 
-import cv2
 import numpy as np
 from skimage import data
 
 from stv_torch.grids import Size
+from stv_torch.opencv import cv2
 
 
 def demo_clip(frames: int = 48, size: Size = (360, 640)) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import cv2
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
@@ -20,6 +19,7 @@ from stv_torch.io.video import MemoryVideo
 from stv_torch.motion.density_peaks import FAR
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
+from stv_torch.opencv import cv2
 
 __all__ = [
     "decision_graph",

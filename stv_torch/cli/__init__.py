@@ -48,6 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             )
         except MemoryError as error:
             _fail(str(error) or "out of memory; free some, or scale the video down", 1)
+        except ImportError as error:
+            if error.name != "cv2":
+                raise
+            _fail(error, 1)
         except (KeyboardInterrupt, typer.Abort):
             _fail("interrupted", 130)
         except Exception as error:

@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import cv2
 import numpy as np
+
+from stv_torch.opencv import cv2
 
 _TOLERANCE = 0.008  # Of the frame's diagonal.
 

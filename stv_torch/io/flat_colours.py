@@ -1,9 +1,9 @@
 """Finding the few flat colours of a painted mask under soft edges and compression noise."""
 
-import cv2
 import numpy as np
 
 from stv_torch.errors import InputError
+from stv_torch.opencv import cv2
 
 _WINDOW = np.ones((3, 3), np.uint8)
 _NOISE = 12  # Levels of 255 within which pixels have one colour.

@@ -2,7 +2,6 @@
 
 import warnings
 
-import cv2
 import numpy as np
 
 from stv_torch.errors import InputWarning
@@ -10,6 +9,7 @@ from stv_torch.io.flat_colours import SAME_COLOUR, exact_colours, flat_colours, 
 from stv_torch.io.legend import NO_LABEL, Legend
 from stv_torch.io.limits import check_objects
 from stv_torch.io.palette import UNLABELLED, davis_palette
+from stv_torch.opencv import cv2
 
 
 def ids_in_picture(pixels: np.ndarray, legend: Legend, name: object, *, lossy: bool = False) -> np.ndarray:

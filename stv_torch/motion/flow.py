@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
 from stv_torch.errors import InputError
 from stv_torch.grids import Size, as_colours, resize, size_of, xy
+from stv_torch.opencv import cv2
 
 
 class Flow(NamedTuple):
