@@ -6,7 +6,7 @@ Both run on our flow and feed our pipeline, so only the trajectories differ.
 import torch
 from torch import Tensor
 
-from stv_torch.grids import as_colours, sample
+from stv_torch.core.grids import as_colours, sample
 from stv_torch.motion.tracking import Step
 from stv_torch.stages import Flow, Trajectories, track
 

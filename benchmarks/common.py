@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 import stv_torch as stv
+from stv_torch.clip.flow_choice import FlowChoice
 from stv_torch.evaluation.datasets import find_clips, read_ids
 from stv_torch.evaluation.metrics import region_similarity
-from stv_torch.flow_choice import FlowChoice
 from stv_torch.io.images import list_images
 from stv_torch.presets import Preset
 from stv_torch.stages import Flow

@@ -15,7 +15,7 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from stv_torch.io.sources import open_video
+from stv_torch.io.video.sources import open_video
 
 # From a folder of frames, a first mask (H, W) and a device, one mask after another.
 Peer = Callable[[Path, Tensor, torch.device], Iterator[Tensor]]

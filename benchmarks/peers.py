@@ -18,9 +18,9 @@ import stv_torch as stv
 from benchmarks.common import seconds
 from benchmarks.peer_models import PEERS, Peer
 from stv_torch.cli.output import profile_table, say, table
-from stv_torch.devices import fastest_dtype, resolve_device
-from stv_torch.io.masks import MaskReader
-from stv_torch.io.sources import open_video
+from stv_torch.core.devices import fastest_dtype, resolve_device
+from stv_torch.io.masks.reader import MaskReader
+from stv_torch.io.video.sources import open_video
 from stv_torch.presets import PRESETS
 
 _WARM_FRAMES = 2

@@ -16,9 +16,9 @@ from PIL import Image
 import stv_torch as stv
 from benchmarks.common import Case, cases, seconds
 from stv_torch.cli.output import table
+from stv_torch.core.patches import resize_labels
 from stv_torch.evaluation.metrics import region_similarity
 from stv_torch.io.images import list_images
-from stv_torch.patches import resize_labels
 from stv_torch.presets import PRESETS
 from stv_torch.stages import Raft
 

@@ -12,7 +12,7 @@ from PIL import Image
 
 from stv_torch.evaluation.datasets import Clip, find_clips
 from stv_torch.io.palette import davis_palette
-from stv_torch.io.sources import open_video
+from stv_torch.io.video.sources import open_video
 
 FRAMES = 40
 # The clip, the clip whose object crosses it, that one's first frame, mirrored or not, and in front or not.

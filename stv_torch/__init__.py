@@ -10,10 +10,10 @@ from stv_torch.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from stv_torch import nn, stages, viz
-    from stv_torch.analysis import Analysis
     from stv_torch.api import analyze, load, segment, stream
     from stv_torch.predictor import VideoPredictor
-    from stv_torch.results import FrameResult, Result, Stream
+    from stv_torch.run.analysis import Analysis
+    from stv_torch.run.results import FrameResult, Result, Stream
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,9 +34,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Analysis": "analysis",
+    "Analysis": "run.analysis",
     "VideoPredictor": "predictor",
-    **dict.fromkeys(("FrameResult", "Result", "Stream"), "results"),
+    **dict.fromkeys(("FrameResult", "Result", "Stream"), "run.results"),
     **dict.fromkeys(("analyze", "load", "segment", "stream"), "api"),
 }
 

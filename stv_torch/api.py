@@ -5,14 +5,14 @@ from pathlib import Path
 
 import torch
 
-from stv_torch.analysis import Analysis
-from stv_torch.devices import resolve_device
-from stv_torch.flow_choice import FlowArgument
-from stv_torch.io.sources import VideoSource, open_video
+from stv_torch.clip.flow_choice import FlowArgument
+from stv_torch.core.devices import resolve_device
+from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.presets import Preset
-from stv_torch.prompts import Masks
-from stv_torch.results import Result, Stream
-from stv_torch.saving import load_analysis
+from stv_torch.run.analysis import Analysis
+from stv_torch.run.prompts import Masks
+from stv_torch.run.results import Result, Stream
+from stv_torch.run.saving import load_analysis
 
 
 def segment(

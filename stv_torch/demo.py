@@ -5,8 +5,8 @@ import math
 import numpy as np
 from skimage import data
 
-from stv_torch.grids import Size
-from stv_torch.opencv import cv2
+from stv_torch.core.grids import Size
+from stv_torch.core.opencv import cv2
 
 
 def demo_clip(frames: int = 48, size: Size = (360, 640)) -> tuple[np.ndarray, np.ndarray]:

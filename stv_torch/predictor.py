@@ -10,21 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stv_torch.analysis import Analysis
-from stv_torch.devices import own_modes, resolve_device
+from stv_torch.clip.flow_choice import FlowArgument
+from stv_torch.core.devices import own_modes, resolve_device
+from stv_torch.core.grids import Size, resize
+from stv_torch.core.keyframes import Keyframe
+from stv_torch.core.packing import Packed
 from stv_torch.errors import InputError, InputWarning
-from stv_torch.flow_choice import FlowArgument
-from stv_torch.grids import Size, resize
 from stv_torch.io.images import as_array
 from stv_torch.io.limits import check_objects
-from stv_torch.io.masks import MaskReader, MaskSource, check_aspect
-from stv_torch.io.sources import VideoSource
-from stv_torch.keyframes import Keyframe
-from stv_torch.packing import Packed
-from stv_torch.pipeline import Propagation
+from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
+from stv_torch.io.video.sources import VideoSource
 from stv_torch.presets import Preset, resolve_preset
-from stv_torch.prompts import Objects, frame_number
-from stv_torch.results import Run
+from stv_torch.run.analysis import Analysis
+from stv_torch.run.pipeline import Propagation
+from stv_torch.run.prompts import Objects, frame_number
+from stv_torch.run.results import Run
 
 State = dict[str, Any]
 Output = tuple[int, list[Any], Tensor]  # the frame, the object ids, and their logits (N, 1, H, W)

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
+from stv_torch.clip.windows import Grouping, Windows
+from stv_torch.core.keyframes import Keyframe
+from stv_torch.core.patches import Estimate
 from stv_torch.errors import InputError
-from stv_torch.keyframes import Keyframe
 from stv_torch.learning.follower import Learned
 from stv_torch.motion.flow import Dis
-from stv_torch.patches import Estimate
 from stv_torch.propagation.colour_model import ColourMixtures
 from stv_torch.propagation.recurrence import Walk
-from stv_torch.windows import Grouping, Windows
 
 
 class Follower(Protocol):

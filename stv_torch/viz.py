@@ -12,14 +12,14 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
+from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError
 from stv_torch.io.images import as_array
 from stv_torch.io.palette import davis_palette, tinted
-from stv_torch.io.video import MemoryVideo
+from stv_torch.io.video.frames import MemoryVideo
 from stv_torch.motion.density_peaks import FAR
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
-from stv_torch.opencv import cv2
 
 __all__ = [
     "decision_graph",

@@ -12,13 +12,13 @@ from PIL import Image
 
 import stv_torch as stv
 from stv_torch.evaluation.datasets import find_clips
-from stv_torch.io.exports import Export, FrameData
-from stv_torch.io.masks import MaskReader
+from stv_torch.io.exports.formats import Export, FrameData
+from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.palette import davis_palette
-from stv_torch.io.sources import open_video
-from tests.io.test_frames import pixels
-from tests.io.test_masks import FILES, write
-from tests.io.test_saved_analyses import FIXTURE
+from stv_torch.io.video.sources import open_video
+from tests.io.masks.test_masks import FILES, write
+from tests.io.video.test_frames import pixels
+from tests.run.test_saved_analyses import FIXTURE
 from tests.scenes import scene, write_video
 
 pytestmark = pytest.mark.filterwarnings("ignore::stv_torch.InputWarning")

@@ -4,7 +4,7 @@ import torch
 from PIL import Image
 
 import stv_torch as stv
-from stv_torch import windows
+from stv_torch.clip import windows
 from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed
 
 PRESETS = ["accurate", "fast", "paper"]

@@ -12,8 +12,8 @@ from stv_torch.cli.output import note, profile_table, say
 from stv_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from stv_torch.analysis import Analysis
-    from stv_torch.results import FrameResult
+    from stv_torch.run.analysis import Analysis
+    from stv_torch.run.results import FrameResult
 
 
 def segment(
@@ -39,8 +39,8 @@ def segment(
     masks = options.given_masks(mask, frame, keyframe)
     import torch
 
-    from stv_torch.confidence import frames_to_correct
-    from stv_torch.results import Stream
+    from stv_torch.run.confidence import frames_to_correct
+    from stv_torch.run.results import Stream
 
     analysis = _open(video, saved, preset, flow, flow_weights, device, profile=profile)
     stream, scores, start = analysis.stream(masks, progress=True), [], time.perf_counter()
@@ -94,7 +94,7 @@ def analyze(
     device: options.Device = None,
 ) -> None:
     """Save all that does not depend on a mask, for segment to use."""
-    from stv_torch.saving import check_destination
+    from stv_torch.run.saving import check_destination
 
     analysis = _open(video, None, preset, flow, flow_weights, device, keep=True)
     check_destination(output, analysis._footage.video)
@@ -117,7 +117,7 @@ def refine(
     saved: options.Saved = None,
 ) -> None:
     """Make another model's masks consistent over time."""
-    from stv_torch import refining
+    from stv_torch.run import refining
 
     analysis = _open(video, saved, preset, flow, flow_weights, device)
     stream = refining.refine(analysis._windows, masks, analysis.summary, progress=True)
@@ -143,9 +143,9 @@ def inspect(
     saved: options.Saved = None,
 ) -> None:
     """Write a picture of each stage."""
-    from stv_torch.inspection import stage_pictures
-    from stv_torch.io.destination import Destination
-    from stv_torch.prompts import frame_number
+    from stv_torch.cli.inspection import stage_pictures
+    from stv_torch.io.exports.destination import Destination
+    from stv_torch.run.prompts import frame_number
 
     analysis = _open(video, saved, preset, flow, flow_weights, device)
     index, source = (
@@ -178,8 +178,8 @@ def _open(
     """A new analysis of a video, or a saved one, whose settings no option may contradict."""
     import zipfile
 
-    from stv_torch.analysis import Analysis
     from stv_torch.api import load
+    from stv_torch.run.analysis import Analysis
 
     if saved is None and video.suffix != ".stv" and not (video.is_file() and zipfile.is_zipfile(video)):
         return Analysis._open(

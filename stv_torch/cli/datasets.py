@@ -55,9 +55,9 @@ def evaluate(
     ] = None,
 ) -> None:
     """Score results with DAVIS's J and F."""
+    from stv_torch.core.progress import tracked
     from stv_torch.evaluation.datasets import find_clips
     from stv_torch.evaluation.scoring import guarded, score_clip
-    from stv_torch.progress import tracked
 
     clips, score = find_clips(root, split), functools.partial(score_clip, results=results)
     if not any((results / clip.name).is_dir() for clip in clips):

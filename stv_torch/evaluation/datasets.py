@@ -10,7 +10,7 @@ import numpy as np
 
 from stv_torch.errors import InputError
 from stv_torch.io.images import list_images, open_image
-from stv_torch.io.masks import Mask, MaskReader
+from stv_torch.io.masks.reader import Mask, MaskReader
 from stv_torch.io.text import read_json, read_text
 
 

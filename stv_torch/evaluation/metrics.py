@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stv_torch.opencv import cv2
+from stv_torch.core.opencv import cv2
 
 _TOLERANCE = 0.008  # Of the frame's diagonal.
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as distributed
 
-from stv_torch.devices import resolve_device
+from stv_torch.core.devices import resolve_device
 
 _PATIENCE = datetime.timedelta(days=7)  # A rank waits for the slowest one's whole share.
 

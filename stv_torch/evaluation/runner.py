@@ -14,17 +14,17 @@ import numpy as np
 import torch
 
 from stv_torch import __version__
-from stv_torch.analysis import Analysis
+from stv_torch.clip.flow_choice import FlowArgument, resolve_flow
 from stv_torch.errors import InputError
 from stv_torch.evaluation.datasets import Clip
 from stv_torch.evaluation.ranks import Ranks
 from stv_torch.evaluation.scoring import ClipScores, guarded, score_clip
-from stv_torch.flow_choice import FlowArgument, resolve_flow
 from stv_torch.io.atomic import write_text
-from stv_torch.io.sources import open_video
 from stv_torch.io.text import read_json
+from stv_torch.io.video.sources import open_video
 from stv_torch.presets import Preset
-from stv_torch.results import FrameResult, Stream
+from stv_torch.run.analysis import Analysis
+from stv_torch.run.results import FrameResult, Stream
 
 _SETTINGS = "settings.json"
 _DONE = ".done.json"

@@ -1,1 +1,1 @@
-"""Videos and masks in, results and analyses out."""
+"""Files and the caller's arrays. The modules here are what `video`, `masks` and `exports` share."""

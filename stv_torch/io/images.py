@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
+from stv_torch.core.grids import Size
 from stv_torch.errors import InputError
-from stv_torch.grids import Size
 from stv_torch.io.limits import check_size, too_large
 
 IMAGE_SUFFIXES = frozenset(

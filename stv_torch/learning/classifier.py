@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.devices import fastest_dtype
+from stv_torch.core.devices import fastest_dtype
 
 _RATE = 3e-3
 _BETAS = (0.9, 0.999)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from stv_torch.core.patches import Estimate
 from stv_torch.learning.cues import median_flow, moments
-from stv_torch.patches import Estimate
 
 _FREE_SPREADS = 1.5  # An object reaches this many standard deviations from its centre at no cost.
 _PLACE_WEIGHT = 3.0

@@ -11,9 +11,9 @@ import torch.nn.functional as F
 from torch import Tensor
 from typing_extensions import Self
 
-from stv_torch.devices import with_host_fallback
-from stv_torch.footage import Footage
-from stv_torch.grids import enlarge, pixel_grid, sample, size_of
+from stv_torch.clip.footage import Footage
+from stv_torch.core.devices import with_host_fallback
+from stv_torch.core.grids import enlarge, pixel_grid, sample, size_of
 from stv_torch.learning.view import View, flow_at
 
 _FIT_STRIDE = 4

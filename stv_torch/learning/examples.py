@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.footage import Footage
-from stv_torch.grids import (
+from stv_torch.clip.footage import Footage
+from stv_torch.core.grids import (
     Size,
     as_colours,
     dilate,
@@ -21,11 +21,11 @@ from stv_torch.grids import (
     sample,
     size_of,
 )
-from stv_torch.keyframes import Keyframe
+from stv_torch.core.keyframes import Keyframe
+from stv_torch.core.patches import Estimate, extent
+from stv_torch.core.ragged import take
 from stv_torch.learning.cues import Cues
 from stv_torch.learning.view import View
-from stv_torch.patches import Estimate, extent
-from stv_torch.ragged import take
 
 # Mirrored, scale, degrees, blur in pixels, and gain.
 _COPIES = (

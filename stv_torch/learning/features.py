@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from typing_extensions import Self
 
-from stv_torch.grids import as_colours, resize, size_of
+from stv_torch.core.grids import as_colours, resize, size_of
+from stv_torch.core.patches import extent
 from stv_torch.learning.backbone import load_backbone
 from stv_torch.learning.cues import Cues
-from stv_torch.patches import extent
 
 Box = tuple[slice, slice]  # Rows and columns of the grid. The first and last of each are multiples of 8.
 

@@ -8,8 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.devices import Helper
-from stv_torch.keyframes import Keyframe
+from stv_torch.clip.windows import Windows
+from stv_torch.core.devices import Helper
+from stv_torch.core.keyframes import Keyframe
+from stv_torch.core.patches import Estimate
 from stv_torch.learning.backbone import load_backbone
 from stv_torch.learning.cues import Cues
 from stv_torch.learning.examples import Example, Given
@@ -21,8 +23,6 @@ from stv_torch.learning.priors import Forecaster, Priors
 from stv_torch.learning.samples import Samples, concatenate, pick
 from stv_torch.learning.view import View
 from stv_torch.learning.votes import Votes
-from stv_torch.patches import Estimate
-from stv_torch.windows import Windows
 
 _OUTPUT_THRESHOLD = 0.5  # In logits. It cuts halos.
 _SPECK = 0.005  # Less than this share of an object's usual area is noise.

@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from stv_torch.core.ragged import take
 from stv_torch.learning.features import Features
 from stv_torch.learning.priors import Expectation
 from stv_torch.learning.view import View
-from stv_torch.ragged import take
 
 # Of the background, relative to the output's. The output's threshold would erode the object if learned from.
 _LEARNING_ODDS = 0.5

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from stv_torch.grids import pixel_grid, size_of
-from stv_torch.ragged import take, weighted_rows
+from stv_torch.core.grids import pixel_grid, size_of
+from stv_torch.core.ragged import take, weighted_rows
 
 _CERTAIN = 0.97
 _COLOUR_SPREAD = 0.04

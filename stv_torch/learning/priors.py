@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stv_torch.footage import Footage
-from stv_torch.grids import dilate, enlarge
+from stv_torch.clip.footage import Footage
+from stv_torch.core.grids import dilate, enlarge
+from stv_torch.core.patches import Estimate, Patch
 from stv_torch.learning.courses import Courses
 from stv_torch.learning.features import Box, box_around, on_level
 from stv_torch.learning.reach import HIDDEN, Reach
 from stv_torch.learning.view import View, flow_at
-from stv_torch.patches import Estimate, Patch
 
 # Distances are in points of a grid of 480p's, whatever the view's own.
 _GRID_POINTS = 240 * 427

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from stv_torch.devices import batch_size, with_host_fallback
-from stv_torch.grids import sample
-from stv_torch.patches import Patch
+from stv_torch.core.devices import batch_size, with_host_fallback
+from stv_torch.core.grids import sample
+from stv_torch.core.patches import Patch
 
 FAR = 1e3
 HIDDEN = 0.4  # An object with less than this share of its usual area is searched for.

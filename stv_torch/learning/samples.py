@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stv_torch.grids import dilate, near_boundary
+from stv_torch.core.grids import dilate, near_boundary
+from stv_torch.core.ragged import group_size
 from stv_torch.learning.features import Features
 from stv_torch.learning.reach import distance_to
-from stv_torch.ragged import group_size
 
 _NEAR = 16  # Grid points from an object, within which the background counts as near.
 _BOUNDARY_WEIGHT = 5.0

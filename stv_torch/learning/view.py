@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 from typing_extensions import Self
 
-from stv_torch.footage import Footage
-from stv_torch.grids import Size, sample, xy
-from stv_torch.patches import Patch, picture_of
+from stv_torch.clip.footage import Footage
+from stv_torch.core.grids import Size, sample, xy
+from stv_torch.core.patches import Patch, picture_of
 
 # The features suit objects whose area has a square root between these many pixels.
 _SMALL_OBJECT, _LARGE_OBJECT = 100, 220

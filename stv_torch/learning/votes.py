@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from stv_torch.patches import Estimate, Patch
+from stv_torch.clip.windows import Windows
+from stv_torch.core.patches import Estimate, Patch
+from stv_torch.core.ragged import group_sum
 from stv_torch.propagation.consensus import splat
-from stv_torch.ragged import group_sum
-from stv_torch.windows import Windows
 
 _GIVEN_WEIGHT = 3.0  # Of a leg's seed, against 1 for each frame after it.
 _FADE = 0.95

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stv_torch.core.grids import Size, as_colours, resize, size_of, xy
+from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError
-from stv_torch.grids import Size, as_colours, resize, size_of, xy
-from stv_torch.opencv import cv2
 
 
 class Flow(NamedTuple):

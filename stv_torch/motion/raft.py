@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.devices import batch_size, fastest_dtype
-from stv_torch.grids import as_colours, pixel_grid, size_of, xy
+from stv_torch.core.devices import batch_size, fastest_dtype
+from stv_torch.core.grids import as_colours, pixel_grid, size_of, xy
 from stv_torch.motion.flow import Flow
 from stv_torch.motion.raft_gru import Gru
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stv_torch.devices import batch_size, with_host_fallback
-from stv_torch.grids import Size, nearest_pixel, pixel_grid
+from stv_torch.core.devices import batch_size, with_host_fallback
+from stv_torch.core.grids import Size, nearest_pixel, pixel_grid
+from stv_torch.core.ragged import group_blocks, group_members, group_size, unroll
 from stv_torch.motion.density_peaks import FAR, density, density_peaks
 from stv_torch.motion.trajectories import Trajectories
-from stv_torch.ragged import group_blocks, group_members, group_size, unroll
 
 _LEAST_MEAN_MOTION = 0.1  # Pixels a frame. Eq. 9 divides by the mean motion, which is 0 in a still video.
 _LEAST_STEP = 6.0  # Pixels. Smaller cells would hold too few trajectories to cluster.

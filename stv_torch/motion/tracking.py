@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stv_torch.grids import as_colours, is_inside, nearest_pixel, pixel_grid, sample, size_of
+from stv_torch.core.grids import as_colours, is_inside, nearest_pixel, pixel_grid, sample, size_of
 from stv_torch.motion.flow import Flow
 from stv_torch.motion.trajectories import Trajectories
 

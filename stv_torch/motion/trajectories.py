@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from stv_torch.devices import with_host_fallback
+from stv_torch.core.devices import with_host_fallback
+from stv_torch.core.grids import Size, as_colours, sample, xy
+from stv_torch.core.ragged import group_mean, group_size, group_sum
 from stv_torch.errors import InputError
-from stv_torch.grids import Size, as_colours, sample, xy
-from stv_torch.ragged import group_mean, group_size, group_sum
 
 _VELOCITY_SPAN = 3  # The paper's delta t.
 

@@ -1,1 +1,1 @@
-"""From given masks to masks on every frame."""
+"""The paper's way from a mask to every frame: labels, the colour model and the random walk."""

@@ -5,10 +5,10 @@ Class 0 is the background and 1 to N are the objects. -1 is unlabelled.
 
 from torch import Tensor
 
-from stv_torch.grids import is_inside, nearest_pixel, size_of, xy
+from stv_torch.core.grids import is_inside, nearest_pixel, size_of, xy
+from stv_torch.core.ragged import group_size
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
-from stv_torch.ragged import group_size
 
 
 def label_trajectories(trajectories: Trajectories, mask: Tensor, frame: int = 0) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stv_torch.devices import with_host_fallback
+from stv_torch.core.devices import with_host_fallback
 
 _LEAST_VARIANCE = 2e-4
 

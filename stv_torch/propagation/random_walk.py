@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.ragged import weighted_rows
+from stv_torch.core.ragged import weighted_rows
 
 
 def transition_weights(distances: Tensor) -> Tensor:

@@ -8,12 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.grids import nearest_pixel
-from stv_torch.patches import Estimate
+from stv_torch.clip.windows import Windows
+from stv_torch.core.grids import nearest_pixel
+from stv_torch.core.patches import Estimate
+from stv_torch.core.ragged import group_sum, take
 from stv_torch.propagation.random_walk import random_walk
 from stv_torch.propagation.seeding import seed_labels
-from stv_torch.ragged import group_sum, take
-from stv_torch.windows import Windows
 
 _DISTANCE_SCALE = 0.3  # Of descriptors in Eq. 13.
 # How much of a region a labelled point holds, against 1 for the background's. Objects lose their

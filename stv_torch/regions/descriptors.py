@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.grids import nearest_pixel, pixel_grid, size_of, xy
-from stv_torch.ragged import group_mean
+from stv_torch.core.grids import nearest_pixel, pixel_grid, size_of, xy
+from stv_torch.core.ragged import group_mean
 
 _COLOUR_BINS = 20
 _ORIENTATIONS = 6

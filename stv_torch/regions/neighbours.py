@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stv_torch.devices import Helper, with_host_fallback
+from stv_torch.core.devices import Helper, with_host_fallback
 from stv_torch.regions import faiss_search
 
 # FAISS and torch each bring an OpenMP runtime. On macOS and Windows the second one aborts the process.

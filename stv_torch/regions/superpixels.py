@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.grids import pixel_grid, size_of
+from stv_torch.core.grids import pixel_grid, size_of
 
 _CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 

@@ -1,0 +1,60 @@
+"""A picture of every stage on one frame of a clip."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from PIL import Image
+
+from stv_torch import viz
+from stv_torch.motion.density_peaks import delta, density, density_peaks
+from stv_torch.motion.super_trajectories import describe_trajectories, sampling_step, trajectory_distances
+from stv_torch.presets import PRESETS
+from stv_torch.propagation.colour_model import ColourMixtures
+from stv_torch.run.analysis import Analysis
+from stv_torch.run.pipeline import Propagation
+from stv_torch.run.prompts import Masks, read_prompts
+from stv_torch.run.results import Run
+
+_GRAPH_TRAJECTORIES = 150
+
+
+def stage_pictures(analysis: Analysis, masks: Masks | None, index: int) -> Iterator[tuple[str, Image.Image]]:
+    """Named pictures of frame `index`. With `masks`, they go on to each stage's probabilities."""
+    footage, windows = analysis._footage, analysis._windows
+    prompts = None if masks is None else read_prompts(masks, footage.video, footage.device)
+    frame, window = footage.frame(index), windows.number_of(index)
+    groups, seen = windows.super_trajectories(window), windows.frames(window)
+    if len(footage) > 1:
+        yield (
+            "flow",
+            viz.flow(footage.flow_between(index, index + 1 if index + 1 < len(footage) else index - 1)),
+        )
+    yield "trajectories", viz.trajectories(frame, groups.trajectories, index - seen.start)
+    yield "super-trajectories", viz.super_trajectories(frame, groups, index - seen.start)
+    if prompts is not None:
+        objects, keyframes = prompts
+        run, paper = Run(footage.video, objects, keyframes, footage.device, ""), PRESETS["paper"]
+        stages = {
+            "colour-mixtures": replace(paper, appearance=ColourMixtures(reverse_tracking=False), walk=None),
+            "reverse-tracking": replace(paper, walk=None),
+            "random-walk": paper,
+        }
+        for name, preset in (
+            stages | ({} if analysis._preset.walk else {"learned": analysis._preset})
+        ).items():
+            result = run.frame_result(index, Propagation(windows, preset, keyframes).take(index), frame)
+            yield f"probabilities-{name}", viz.probabilities(result.probabilities())
+        yield "overlay", viz.overlay(frame, result.mask)
+    if len(tracks := groups.trajectories):
+        step = sampling_step(tracks.size, windows.grouping.cells)
+        descriptors = describe_trajectories(tracks, footage.working_frames(seen), step)
+        gaps = (descriptors[:, :2] - descriptors[:, :2].mean(0)).norm(dim=1)
+        central = descriptors[gaps.argsort()[:_GRAPH_TRAJECTORIES]][None]
+        distances, valid = (
+            trajectory_distances(central, central),
+            torch.ones_like(central[..., 0], dtype=torch.bool),
+        )
+        densities = density(distances, valid)
+        graph = densities, delta(distances, densities, valid), density_peaks(distances, valid, 4)
+        yield "density-delta", viz.decision_graph(*(values[0] for values in graph))

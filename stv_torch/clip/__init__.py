@@ -1,0 +1,1 @@
+"""All of a video that needs no prompt, made on demand and cached."""

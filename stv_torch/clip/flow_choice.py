@@ -1,0 +1,55 @@
+"""From the `flow` and `flow_weights` arguments to a source of flow."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import NamedTuple, TypeAlias
+
+from torch import Tensor
+
+from stv_torch.clip.footage import FlowSource
+from stv_torch.core.grids import size_of
+from stv_torch.errors import InputError
+from stv_torch.motion.flow import Dis, Flow, check_flow, pairwise_flow, resize_flow
+from stv_torch.motion.raft import Raft
+
+FlowArgument: TypeAlias = str | Dis | Raft | tuple[Tensor, Tensor] | Callable[[Tensor, Tensor], Tensor]
+
+_NAMES = ("auto", "dis", "raft-small", "raft-large")
+
+
+class FlowChoice(NamedTuple):
+    """A source of flow, and what to call it."""
+
+    name: str
+    source: FlowSource
+
+
+def resolve_flow(flow: FlowArgument, weights: str | PathLike[str] | None, dis: Dis) -> FlowArgument:
+    """What a name stands for. "auto" never downloads: it is the RAFT in `weights`, or else `dis`."""
+    if isinstance(flow, str) and flow not in _NAMES:
+        raise InputError(f"flow {flow!r} is unknown; choose one of {', '.join(_NAMES)}")
+    if isinstance(flow, str) and flow != "dis" and (flow != "auto" or weights is not None):
+        return Raft(None if flow == "auto" else flow.removeprefix("raft-"), weights)
+    if weights is not None:
+        raise InputError(f"{weights}: flow weights are for RAFT only; use --flow auto, or leave them out")
+    return dis if isinstance(flow, str) else flow
+
+
+def flow_source(flow: FlowArgument, frame_count: int) -> FlowChoice:
+    """From an estimator, a function of two frames, or the (forward, backward) flow of the whole video."""
+    if isinstance(flow, Dis | Raft):
+        return FlowChoice(flow.name, lambda frames, _: flow(frames))
+    if callable(flow):
+        return FlowChoice("custom", lambda frames, _: pairwise_flow(frames, flow))
+    if not isinstance(flow, tuple | list) or len(flow) != 2:
+        raise InputError(
+            f"flow must be a name, a function of two frames or (forward, backward), got {type(flow).__name__}"
+        )
+    for name, field in zip(Flow._fields, flow, strict=True):
+        check_flow(field, frame_count - 1, f"the {name} flow")
+
+    def take(frames: Tensor, start: int) -> Flow:
+        fields = (field[start : start + len(frames) - 1].to(frames.device) for field in flow)
+        return Flow(*(resize_flow(field, size_of(frames)) for field in fields))
+
+    return FlowChoice("precomputed", take)

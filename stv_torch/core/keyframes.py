@@ -1,0 +1,45 @@
+"""Given masks, in classes: 0 is the background and 1 to N are the objects."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from stv_torch.core.grids import bounded_size, size_of
+from stv_torch.core.patches import Estimate, Patch, extent, union
+
+_MARGIN = 0.04  # Of the frame's longer side.
+_SEED_POINTS = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Keyframe:
+    """A given mask. Where it has 0, an object that it does not speak of may still be."""
+
+    labels: Tensor  # (H, W) uint8 classes
+    speaks_of: Tensor  # (C,) bool; true for the background
+    unlabelled: Tensor | None = None  # (H, W) bool: nothing is learned from these pixels
+
+    def estimate(self, patch: Patch) -> Estimate:
+        """The mask on a grid."""
+        return Estimate.of_labels(self.labels, len(self.speaks_of), patch)
+
+    def seed(self, carried: Estimate | None = None) -> Estimate:
+        """The mask on a grid around it. The objects that it does not speak of are taken from `carried`."""
+        size = size_of(self.labels)
+        rows, columns = extent(self.labels > 0) or (slice(0, size[0]), slice(0, size[1]))
+        margin = math.ceil(max(size) * _MARGIN)
+        top, left = max(0, rows.start - margin), max(0, columns.start - margin)
+        area = min(size[0], rows.stop + margin) - top, min(size[1], columns.stop + margin) - left
+        given = self.estimate(Patch.covering(area, bounded_size(area, _SEED_POINTS), left, top))
+        if carried is None or self.speaks_of.all():
+            return given
+        patch = union(given.patch, carried.patch)
+        own = given.on(patch).probabilities
+        others = carried.on(patch).probabilities[1:] * own[0]
+        return Estimate.of_objects(torch.where(self.speaks_of[1:, None, None], own[1:], others), patch)
+
+    def imposed_on(self, labels: Tensor) -> Tensor:
+        """(H, W) `labels`, overruled wherever the mask has a say."""
+        return torch.where((self.labels > 0) | self.speaks_of[labels.long()], self.labels, labels)

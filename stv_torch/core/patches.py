@@ -1,0 +1,144 @@
+"""Regular grids over part of a frame, and class probabilities on them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from typing_extensions import Self
+
+from stv_torch.core.grids import Size, pixel_grid, resize, sample, size_of
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A grid of `size` points. The first is at (x, y) in pixels of the frame, and they are a step apart."""
+
+    x: float
+    y: float
+    step_x: float
+    step_y: float
+    size: Size
+
+    @classmethod
+    def covering(cls, area: tuple[float, float], size: Size, left: float = 0, top: float = 0) -> Self:
+        """The pixel centres of a picture of `size` that shows the `area` from pixel (left, top) on."""
+        step_x, step_y = area[1] / size[1], area[0] / size[0]
+        return cls(left + (step_x - 1) / 2, top + (step_y - 1) / 2, step_x, step_y, size)
+
+    @property
+    def edges(self) -> tuple[float, float, float, float]:
+        """Left, top, right and bottom of the cells around the points, with 0 the frame's edge."""
+        left, top = self.x + (1 - self.step_x) / 2, self.y + (1 - self.step_y) / 2
+        return left, top, left + self.size[1] * self.step_x, top + self.size[0] * self.step_y
+
+    def pixels(self, frame: Size) -> tuple[slice, slice]:
+        """The rows and columns that it covers in a frame of that size; at least one of each."""
+        left, top, right, bottom = (round(edge) for edge in self.edges)
+        top, left = min(max(top, 0), frame[0] - 1), min(max(left, 0), frame[1] - 1)
+        return slice(top, min(max(bottom, top + 1), frame[0])), slice(
+            left, min(max(right, left + 1), frame[1])
+        )
+
+    def points(self, device: torch.device) -> Tensor:
+        """(h, w, 2) in pixels of the frame."""
+        return self.in_frame(pixel_grid(self.size, device))
+
+    def in_frame(self, points: Tensor) -> Tensor:
+        """(..., 2) points in this grid's own units, in pixels of the frame."""
+        x, y = points.unbind(-1)
+        return torch.stack([x * self.step_x + self.x, y * self.step_y + self.y], -1)
+
+    def locate(self, points: Tensor) -> Tensor:
+        """(..., 2) points of the frame, in this grid's own units."""
+        x, y = points.unbind(-1)
+        return torch.stack([(x - self.x) / self.step_x, (y - self.y) / self.step_y], -1)
+
+    def every(self, stride: int) -> Self:
+        """The grid of every `stride`-th point."""
+        size = (self.size[0] - 1) // stride + 1, (self.size[1] - 1) // stride + 1
+        return replace(self, step_x=self.step_x * stride, step_y=self.step_y * stride, size=size)
+
+    def part(self, rows: slice, columns: slice) -> Self:
+        """The grid of some rows and columns."""
+        x, y = self.x + columns.start * self.step_x, self.y + rows.start * self.step_y
+        return replace(self, x=x, y=y, size=(rows.stop - rows.start, columns.stop - columns.start))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Probabilities (C, h, w) of the background and N objects on a patch. All outside it is background."""
+
+    probabilities: Tensor
+    patch: Patch
+
+    @classmethod
+    def of_objects(cls, objects: Tensor, patch: Patch) -> Self:
+        """From the (N, h, w) probabilities of the objects alone."""
+        total = objects.sum(0, keepdim=True)
+        return cls(torch.cat([(1 - total).clamp_min(0), objects / total.clamp_min(1)]), patch)
+
+    @classmethod
+    def of_labels(cls, labels: Tensor, classes: int, patch: Patch) -> Self:
+        """From a frame's (H, W) classes: each cell has the shares of four points in it."""
+        whole = resize_labels(labels[patch.pixels(size_of(labels))], (2 * patch.size[0], 2 * patch.size[1]))
+        votes = F.pixel_unshuffle(whole[None], 2).long()
+        shares = torch.zeros(classes, *patch.size, dtype=torch.float32, device=labels.device)
+        return cls(shares.scatter_add_(0, votes, torch.full_like(votes, 0.25, dtype=torch.float32)), patch)
+
+    def areas(self) -> Tensor:
+        """(N,) in pixels of the frame, of where each object is more likely than not."""
+        return (self.probabilities[1:] > 0.5).sum((1, 2)) * (self.patch.step_x * self.patch.step_y)
+
+    def objects_at(self, points: Tensor) -> Tensor:
+        """(N, ...) the objects' probabilities at (..., 2) points of the frame."""
+        located, (height, width) = self.patch.locate(points), self.patch.size
+        x, y = located.unbind(-1)
+        inside = (x > -1) & (y > -1) & (x < width) & (y < height)
+        return sample(self.probabilities[1:], located) * inside
+
+    def on(self, patch: Patch) -> "Estimate":
+        """The same estimate on another grid."""
+        if patch == self.patch:
+            return self
+        return Estimate.of_objects(self.objects_at(patch.points(self.probabilities.device)), patch)
+
+
+def union(first: Patch, second: Patch, most_points: int = 2**19) -> Patch:
+    """A grid over both, as fine as the finer one unless that takes more than `most_points`."""
+    if first == second:
+        return first
+    left, top = (min(pair) for pair in zip(first.edges[:2], second.edges[:2], strict=True))
+    right, bottom = (max(pair) for pair in zip(first.edges[2:], second.edges[2:], strict=True))
+    width, height = right - left, bottom - top
+    step = max(min(first.step_x, second.step_x), math.sqrt(width * height / most_points))
+    size = max(1, round(height / step)), max(1, round(width / step))
+    return Patch.covering((height, width), size, left, top)
+
+
+def extent(mask: Tensor) -> tuple[slice, slice] | None:
+    """The rows and columns that hold the true pixels of an (H, W) mask; None if it has none."""
+    flags = torch.cat([mask.any(1), mask.any(0)]).tolist()
+    if True not in flags:
+        return None
+    rows, columns = (
+        slice(line.index(True), len(line) - line[::-1].index(True))
+        for line in (flags[: len(mask)], flags[len(mask) :])
+    )
+    return rows, columns
+
+
+def resize_labels(labels: Tensor, size: Size) -> Tensor:
+    """(H, W) labels at `size`, each from the nearest pixel."""
+    rows, columns = (
+        (2 * torch.arange(new, device=labels.device) + 1) * old // (2 * new)
+        for new, old in zip(size, labels.shape, strict=True)
+    )
+    return labels[rows][:, columns]
+
+
+def picture_of(frame: Tensor, patch: Patch) -> Tensor:
+    """The (3, h, w) colours of a (3, H, W) frame on a patch, to the nearest pixel of the frame."""
+    rows, columns = patch.pixels(size_of(frame))
+    return resize(frame[None, :, rows, columns], patch.size)[0]

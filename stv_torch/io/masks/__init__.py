@@ -1,0 +1,1 @@
+"""Masks in every form that users bring, as maps of object ids."""

@@ -1,0 +1,90 @@
+"""Which objects a picture shows: by its alpha, its grey levels or its colours."""
+
+import warnings
+
+import numpy as np
+
+from stv_torch.core.opencv import cv2
+from stv_torch.errors import InputWarning
+from stv_torch.io.limits import check_objects
+from stv_torch.io.masks.flat_colours import SAME_COLOUR, exact_colours, flat_colours, has_soft_edges
+from stv_torch.io.masks.legend import NO_LABEL, Legend
+from stv_torch.io.palette import UNLABELLED, davis_palette
+
+
+def ids_in_picture(pixels: np.ndarray, legend: Legend, name: object, *, lossy: bool = False) -> np.ndarray:
+    """(H, W) ids from (H, W, 1 | 3 | 4) uint8."""
+    if pixels.shape[2] == 4:
+        alpha, pixels = pixels[..., 3], pixels[..., :3]
+        opaque = alpha > alpha.max() // 2
+        if not opaque.all() and not _is_painted_on_black(pixels[opaque]):
+            _warn_of_layers(pixels[opaque], name)
+            return opaque.astype(np.int32)
+        pixels = pixels * opaque[..., None]
+    if (pixels == pixels[..., :1]).all():
+        pixels = pixels[..., :1]
+    pixels = np.ascontiguousarray(pixels)
+    if lossy or (_may_be_painted(pixels) and has_soft_edges(pixels)):
+        colours, choice = flat_colours(pixels, name)
+        if len(colours) == 2 and np.ptp(colours, axis=1).max() <= SAME_COLOUR:
+            return (choice == colours.sum(1).argmax()).astype(np.int32)
+        return _from_colours(colours * np.ones(3, int), choice, legend, name, SAME_COLOUR)
+    if pixels.shape[2] == 1:
+        return _from_grey_levels(pixels[..., 0])
+    return _from_colours(*exact_colours(pixels), legend, name, 0)
+
+
+def _from_colours(
+    colours: np.ndarray, choice: np.ndarray, legend: Legend, name: object, tolerance: int
+) -> np.ndarray:
+    """Black is the background, or else the border's colour. DAVIS's colours keep their ids."""
+    check_objects(len(colours) - 1, name)
+    background = colours.max(1).argmin()
+    if colours[background].max() > tolerance:
+        background = np.bincount(_border(choice)).argmax()
+    standard = np.abs(colours[:, None] - davis_palette()[1:].astype(int)).max(2)
+    is_standard = np.delete(standard.min(1) <= tolerance // 5, background).all()
+    ids = np.zeros(len(colours), np.int32)
+    for index in np.delete(np.arange(len(colours)), background)[::-1]:
+        ids[index] = (
+            standard[index].argmin() + 1 if is_standard else legend.id_of_colour(colours[index], tolerance)
+        )
+    return np.where(ids == UNLABELLED, NO_LABEL if is_standard else UNLABELLED, ids)[choice]
+
+
+def looks_inverted(ids: np.ndarray) -> bool:
+    """Whether most of the border is object."""
+    return bool((_border(ids) > 0).mean() > 0.5)
+
+
+def _border(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
+
+
+def _from_grey_levels(levels: np.ndarray) -> np.ndarray:
+    """Levels are ids. White alone is object 1. Beside small ids, or as a thin border, it is unlabelled."""
+    white, ids = levels == 255, levels.astype(np.int32)
+    highest = ids[~white].max(initial=0)
+    if highest == 0:
+        return white.astype(np.int32)
+    is_thin = not cv2.erode(white.view(np.uint8), np.ones((7, 7), np.uint8)).any()
+    is_one_of_many = highest == 254
+    return np.where(white, NO_LABEL, ids) if (highest < 32 or is_thin) and not is_one_of_many else ids
+
+
+def _may_be_painted(pixels: np.ndarray) -> bool:
+    """False for a few grey levels without white: those are ids, however thin their objects."""
+    if pixels.shape[2] > 1 or pixels.max() == 255:
+        return True
+    return bool(pixels.max() > SAME_COLOUR and np.count_nonzero(np.bincount(pixels.ravel())) > 8)
+
+
+def _is_painted_on_black(opaque: np.ndarray) -> bool:
+    """Whether the (M, 3) opaque pixels are a mask themselves, on a canvas with a transparent rim."""
+    return len(opaque) > 0 and 0.5 < (opaque.max(1) == 0).mean() < 1 and len(exact_colours(opaque)[0]) <= 16
+
+
+def _warn_of_layers(opaque: np.ndarray, name: object) -> None:
+    if 1 < len(exact_colours(opaque)[0]) <= 16:
+        message = f"{name}: all that is opaque is one object; for one object a colour, flatten it onto black"
+        warnings.warn(message, InputWarning, stacklevel=2)

@@ -1,0 +1,182 @@
+"""Video files, through PyAV: one frame for each that decodes, upright, in any order.
+
+Decoders and converters that outlive a call use no threads. A forked process, such as a DataLoader's
+worker, would wait for those threads for ever as it frees or uses them.
+"""
+
+import os
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+
+from stv_torch.errors import InputError
+from stv_torch.io.limits import MOST_PIXELS, check_size
+from stv_torch.io.video.colours import check_colours, to_rgb
+from stv_torch.io.video.containers import is_cut_off
+from stv_torch.io.video.detached import DetachedFile, version_of
+from stv_torch.io.video.frames import DEFAULT_FRAME_RATE, Video, numbered
+
+_BACKWARD_BYTES = 256 * 2**20
+_BACKWARD_FRAMES = 32
+# Formats that draw text as a picture, or that open other files.
+_NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
+
+
+class FileVideo(Video):
+    """A video file. Opening it decodes it once, since headers misstate counts and hide damage."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path.absolute(), [path.absolute()]
+        self._stamps: list[int | None] = []
+        self._keys, self._version = [0], version_of(path)
+        self._decoder: Iterator[tuple[int, Any]] = iter(())
+        self._next, self._process = -1, os.getpid()
+        self._decoded: dict[int, np.ndarray] = {}
+        fault = None
+        try:
+            self._scan(path)
+        except (av.FFmpegError, OSError) as error:
+            fault = error.strerror
+        count = len(self._stamps)
+        if is_cut_off(self.path) or (fault and count):
+            raise InputError(
+                f"{path}: is cut off or damaged, and {count} frames could be read; copy it again"
+            )
+        if not count:
+            raise InputError(
+                f"{path}: is not a video ({fault or 'no frames'}); give a video or a folder of frames"
+            )
+        self.names = numbered(count)
+
+    def _decode(self, index: int) -> np.ndarray:
+        if index in self._decoded:
+            return self._decoded[index]
+        # Going back means decoding from a key frame, so keep a run of frames for the next steps back.
+        run = min(_BACKWARD_FRAMES, _BACKWARD_BYTES // (3 * self.size[0] * self.size[1]))
+        first = max(0, index - run) if index < self._next else index
+        key = max(key for key in self._keys if key <= first)
+        if not key <= self._next <= first or self._process != os.getpid():
+            self._decoder = _frames(self.files[0], self._version, self._stamps, key)
+            self._process = os.getpid()
+        self._decoded, self._next = {}, -1
+        try:
+            for position, frame in self._decoder:
+                if position >= first:
+                    self._decoded[position] = _picture(frame)
+                if position == index:
+                    self._next = index + 1
+                    return self._decoded[index]
+        except (av.FFmpegError, OSError):
+            pass
+        raise InputError(
+            f"{self.path}: frame {index} can no longer be read; leave the file alone during a run"
+        )
+
+    def _stop_decoding(self) -> None:
+        self._decoder, self._next, self._decoded = iter(()), -1, {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_decoder": iter(()), "_next": -1, "_decoded": {}}
+
+    def _scan(self, path: Path) -> None:
+        with _open(self.files[0]) as container:
+            stream = _video_stream(container, path)
+            sizes: list[tuple[int, int]] = []
+            durations: dict[int | None, int | None] = {}
+            checked = None
+            for packet in container.demux(stream):
+                durations[packet.pts] = packet.duration
+                for frame in packet.decode():
+                    if packet.is_corrupt or frame.is_corrupt:
+                        raise OSError(0, "corrupt data")
+                    if (colours := (frame.format.name, frame.colorspace)) != checked:
+                        check_colours(frame, stream.codec_context.color_trc, path)
+                        checked = colours
+                    if frame.key_frame:
+                        self._keys.append(len(sizes))
+                    turned = _orientation(frame)[0]
+                    sizes.append((frame.width, frame.height) if turned else (frame.height, frame.width))
+                    self._stamps.append(frame.pts)
+            if sizes:
+                self._check_sizes(sizes, [f"{path}, frame {index}" for index in range(len(sizes))])
+                self._set_times(stream, durations.get(self._stamps[-1]))
+
+    def _set_times(self, stream: Any, last_duration: int | None) -> None:
+        step = 1 / Fraction(stream.guessed_rate or DEFAULT_FRAME_RATE)
+        stamps = [stamp for stamp in self._stamps if stamp is not None]
+        if len(stamps) == len(self._stamps) and all(a < b for a, b in pairwise(stamps)):
+            times = [(stamp - stamps[0]) * stream.time_base for stamp in stamps]
+            self.times = [*times, times[-1] + (last_duration * stream.time_base if last_duration else step)]
+        else:  # Without ordered stamps there is no seeking either.
+            self.times, self._keys = [index * step for index in range(len(self._stamps) + 1)], [0]
+
+
+def _open(file: Path | DetachedFile) -> Any:
+    options = {"protocol_whitelist": "file", "max_pixels": str(MOST_PIXELS)}
+    return av.open(
+        f"file:{file}" if isinstance(file, Path) else file, options=options, metadata_errors="ignore"
+    )
+
+
+def _video_stream(container: Any, name: Path) -> Any:
+    """The largest stream that is not cover art."""
+    if container.format.name in _NOT_VIDEO:
+        raise InputError(f"{name}: is not a video but text; give a video or a folder of frames")
+    streams = [stream for stream in container.streams.video if stream.codec_context and not _is_cover(stream)]
+    if not streams:
+        raise InputError(
+            f"{name}: has no video stream that can be decoded; give a video or a folder of frames"
+        )
+    stream = max(streams, key=lambda stream: stream.width * stream.height)
+    check_size(max(1, stream.height), max(1, stream.width), name)
+    return stream
+
+
+def _is_cover(stream: Any) -> bool:
+    if hasattr(stream, "disposition"):
+        return bool(stream.disposition & av.stream.Disposition.attached_pic)
+    # PyAV before 14.1 hides that flag. A cover has no rate, and FFmpeg guesses that of its 90 kHz clock.
+    return not stream.average_rate and stream.base_rate == 90_000
+
+
+def _frames(
+    path: Path, version: tuple[int, int], stamps: list[int | None], key: int
+) -> Iterator[tuple[int, Any]]:
+    """Numbered frames from key frame `key` on; from the start if seeking does not land on it."""
+    for start in dict.fromkeys((key, 0)):
+        with _open(DetachedFile(path, version)) as container:
+            stream = _video_stream(container, path)
+            stream.codec_context.thread_count = 1
+            if start:
+                container.seek(stamps[start], stream=stream)
+            position = start
+            for frame in container.decode(stream):
+                if start and position == start and frame.pts != stamps[start]:
+                    if frame.pts is None or frame.pts > stamps[start]:
+                        break
+                    continue
+                yield position, frame
+                position += 1
+            if position > start:
+                return
+
+
+def _orientation(frame: Any) -> tuple[bool, bool, bool]:
+    """From the display matrix: whether to transpose, then to reverse the rows, and the columns."""
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return False, False, False
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    return (True, b < 0, c < 0) if abs(b) > abs(a) else (False, d < 0, a < 0)
+
+
+def _picture(frame: Any) -> np.ndarray:
+    pixels = to_rgb(frame)
+    transpose, rows, columns = _orientation(frame)
+    pixels = pixels.transpose(1, 0, 2) if transpose else pixels
+    return np.array(pixels[:: -1 if rows else 1, :: -1 if columns else 1], order="C")

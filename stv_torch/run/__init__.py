@@ -1,0 +1,1 @@
+"""One run, from the caller's prompts and ids to its results and files."""

@@ -1,0 +1,164 @@
+"""What a run returns: one frame at a time, or all of them."""
+
+import io
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stv_torch.core.boundaries import restore_labels, restore_probabilities
+from stv_torch.core.devices import own_modes
+from stv_torch.core.keyframes import Keyframe
+from stv_torch.core.packing import Packed
+from stv_torch.io.exports.formats import Export, FrameData
+from stv_torch.io.video.frames import Video
+from stv_torch.run.confidence import confidence, frames_to_correct
+from stv_torch.run.prompts import Objects, frame_number
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What all frames of a result share."""
+
+    video: Video
+    objects: Objects
+    keyframes: Mapping[int, Keyframe]
+    device: torch.device
+    summary: str
+
+    def picture(self, index: int) -> Tensor:
+        """(3, H, W) uint8 on the device."""
+        return torch.from_numpy(self.video.read(index)).to(self.device).permute(2, 0, 1)
+
+    def frame_result(self, index: int, packed: Packed, picture: Tensor) -> "FrameResult":
+        """An estimate brought to the frame's size and the caller's ids."""
+        with own_modes(self.device, share_cores=True):
+            estimate = packed.unpack(self.device)
+            labels, scores = restore_labels(estimate, picture), confidence(estimate)
+            if (keyframe := self.keyframes.get(index)) is not None:
+                labels, scores = keyframe.imposed_on(labels), scores.masked_fill(keyframe.speaks_of[1:], 1)
+            return FrameResult(index, self.objects.to_ids(labels), scores, self, packed)
+
+    def probabilities(self, index: int, packed: Packed) -> Tensor:
+        """(N + 1, H, W) of one frame."""
+        with own_modes(self.device):
+            estimate, picture = packed.unpack(self.device), self.picture(index)
+            probabilities = restore_probabilities(estimate, picture)
+            if (keyframe := self.keyframes.get(index)) is None:
+                return probabilities
+            labels = keyframe.imposed_on(probabilities.max(0).indices.to(torch.uint8))
+            return probabilities.zero_().scatter_(0, labels[None].long(), 1.0)
+
+    def save(
+        self, frames: Iterable["FrameResult"], folder: str | PathLike[str], formats: str | Sequence[str]
+    ) -> None:
+        """Write each frame as it comes."""
+        objects, names = self.objects, [formats] if isinstance(formats, str) else formats
+        with Export(Path(folder), names, self.video, objects.ids, objects.palette, objects.files) as export:
+            for frame in frames:
+                export.add(
+                    FrameData(frame.index, frame.mask.cpu().numpy(), frame.confidence.tolist(), frame._soft)
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class FrameResult:
+    """The objects on one frame."""
+
+    index: int
+    mask: Tensor = field(repr=False)  # (H, W) the caller's ids, 0 for the background
+    confidence: Tensor  # (N,) in [0, 1], in the order of the object ids
+    _run: Run = field(repr=False)
+    _packed: Packed = field(repr=False)
+
+    def probabilities(self) -> Tensor:
+        """(N + 1, H, W): the background, then each object. They sum to 1."""
+        return self._run.probabilities(self.index, self._packed)
+
+    def _soft(self) -> np.ndarray:
+        return self.probabilities()[1:].mul_(255).round_().to(torch.uint8).cpu().numpy()
+
+
+class _Outcome:
+    _run: Run
+
+    @property
+    def object_ids(self) -> list[int]:
+        """The caller's ids, in rising order."""
+        return list(self._run.objects.ids)
+
+    @property
+    def summary(self) -> str:
+        """The preset, flow, device and working resolution of the run."""
+        return self._run.summary
+
+    def __len__(self) -> int:
+        return len(self._run.video)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {len(self)} frames, objects {self.object_ids}; {self.summary}>"
+
+
+class Stream(_Outcome):
+    """An iterator of each frame's result, in order. Work is done as frames are asked for."""
+
+    def __init__(self, run: Run, frames: Iterator[FrameResult]) -> None:
+        self._run, self._frames = run, frames
+
+    def __iter__(self) -> Iterator[FrameResult]:
+        return self
+
+    def __next__(self) -> FrameResult:
+        return next(self._frames)
+
+    def save(self, folder: str | PathLike[str], formats: str | Sequence[str] = "indexed") -> None:
+        """Run to the end, writing each frame as it comes. `formats` are those of `Result.save`."""
+        self._run.save(self, folder, formats)
+
+
+class Result(_Outcome):
+    """The objects on every frame. `result[t]` is one frame's."""
+
+    masks: Tensor  # (T, H, W) the caller's ids, 0 for the background; uint8, or int32 for ids above 255
+    confidence: Tensor  # (T, N) in [0, 1]
+
+    def __init__(self, stream: Stream) -> None:
+        self._run, self._packed, scores = stream._run, list[Packed](), list[Tensor]()
+        for frame in stream:
+            if not scores:
+                self.masks = frame.mask.new_empty(len(stream), *frame.mask.shape)
+            self.masks[frame.index] = frame.mask
+            self._packed.append(frame._packed)
+            scores.append(frame.confidence)
+        self.confidence = torch.stack(scores)
+
+    def __getitem__(self, index: int) -> FrameResult:
+        index = frame_number(index, len(self))
+        return FrameResult(index, self.masks[index], self.confidence[index], self._run, self._packed[index])
+
+    def __iter__(self) -> Iterator[FrameResult]:
+        return (self[index] for index in range(len(self)))
+
+    def probabilities(self) -> Tensor:
+        """(T, N + 1, H, W): the background, then each object. For a long video, ask frame by frame."""
+        return torch.stack([frame.probabilities() for frame in self])
+
+    def frames_to_correct(self, count: int = 3) -> list[int]:
+        """The frames on which one more mask would help most, best first."""
+        return frames_to_correct(self.confidence, self._run.keyframes, count)
+
+    def save(self, folder: str | PathLike[str], formats: str | Sequence[str] = "indexed") -> None:
+        """Write into `folder` any of "indexed", "binary", "alpha", "cutout", "coco" and "overlay"."""
+        self._run.save(self, folder, formats)
+
+    def _repr_png_(self) -> bytes:
+        from stv_torch import viz
+
+        shown = np.unique(np.linspace(0, len(self) - 1, 6).round().astype(int)).tolist()
+        pictures = [viz.overlay(self._run.video.read(index), self.masks[index]) for index in shown]
+        viz.sheet(pictures, [f"frame {index}" for index in shown]).save(file := io.BytesIO(), "PNG")
+        return file.getvalue()
