@@ -1,5 +1,6 @@
 """What the experiments share: clips, scores and timing."""
 
+import copy
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -11,12 +12,11 @@ import torch
 from torch import Tensor
 
 import stv_torch as stv
-from stv_torch.clip.flow_choice import FlowChoice
 from stv_torch.evaluation.datasets import find_clips, read_ids
 from stv_torch.evaluation.metrics import region_similarity
 from stv_torch.io.images import list_images
 from stv_torch.presets import Preset
-from stv_torch.stages import Flow
+from stv_torch.run.opening import OpenClip, Options
 
 
 class Case(NamedTuple):
@@ -51,9 +51,9 @@ def compare(clips: Iterable[Case], variants: Mapping[str, Preset]) -> dict[str, 
     """J by variant and clip. Variants share as much of a clip's analysis as they can."""
     scores: dict[str, dict[str, float]] = {name: {} for name in variants}
     for case in clips:
-        first = stv.analyze(case.video, preset=next(iter(variants.values())), flow="dis")
+        first = OpenClip(case.video, Options.of(next(iter(variants.values()))), keep=True)
         j = {
-            preset: mean_j(varied(first, preset).segment(case.truth[0]).masks, case.truth)
+            preset: mean_j(stv.Analysis(varied(first, preset)).segment(case.truth[0]).masks, case.truth)
             for preset in dict.fromkeys(variants.values())
         }
         for name, preset in variants.items():
@@ -61,17 +61,10 @@ def compare(clips: Iterable[Case], variants: Mapping[str, Preset]) -> dict[str, 
     return scores
 
 
-def varied(analysis: stv.Analysis, preset: Preset) -> stv.Analysis:
-    """An analysis of the same video with another preset, sharing whatever that leaves the same."""
-    footage = analysis._footage
-    flow = FlowChoice("dis", lambda frames, start: Flow(*footage.flow(range(start, start + len(frames)))))
-    other = stv.Analysis(footage.video, preset, flow, footage.device, keep=True)
-    other._windows._regions, other._windows._neighbours = (
-        analysis._windows._regions,
-        analysis._windows._neighbours,
-    )
-    if preset.grouping == analysis._preset.grouping:
-        other._windows._groups = analysis._windows._groups
+def varied(clip: OpenClip, preset: Preset) -> OpenClip:
+    """The same video with another preset, sharing whatever that leaves the same."""
+    other = copy.copy(clip)
+    other.preset, other.windows = preset, clip.windows.regrouped(preset.grouping)
     return other
 
 

@@ -22,6 +22,7 @@ from stv_torch.core.devices import fastest_dtype, resolve_device
 from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.video.sources import open_video
 from stv_torch.presets import PRESETS
+from stv_torch.run.opening import OpenClip, Options
 
 _WARM_FRAMES = 2
 
@@ -46,12 +47,12 @@ def time_preset(preset: str, frames: Path, mask: Path, device: torch.device, flo
     with tempfile.TemporaryDirectory() as output:
 
         def run() -> None:
-            runs.append(stv.Analysis._open(frames, preset, flow, None, device, keep=False))
-            runs[0].stream(mask).save(output)
+            runs.append(OpenClip(frames, Options.of(preset, flow, None, device)))
+            stv.Stream(*runs[0].start(mask)).save(output)
 
         spent = seconds(run)
     say(runs[0].summary)
-    profile_table(runs[0]._footage.stopwatch.seconds, len(video))
+    profile_table(runs[0].stopwatch.seconds, len(video))
     return spent / len(video)
 
 

@@ -6,6 +6,7 @@ Names load on first use, so that importing the package, and `stv --help`, do not
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from stv_torch.run.analysis import Analysis
     from stv_torch.run.results import FrameResult, Result, Stream
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Analysis",
     "FrameResult",

@@ -10,6 +10,7 @@ from stv_torch.core.devices import resolve_device
 from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.presets import Preset
 from stv_torch.run.analysis import Analysis
+from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.prompts import Masks
 from stv_torch.run.results import Result, Stream
 from stv_torch.run.saving import load_analysis
@@ -41,8 +42,8 @@ def segment(
     Raises:
         InputError: for a mistake in the arguments or the files, before any long work.
     """
-    analysis = Analysis._open(video, preset, flow, flow_weights, device, keep=False)
-    return analysis.segment(masks, progress=progress)
+    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device))
+    return Result(Stream(*clip.start(masks, progress)))
 
 
 def stream(
@@ -56,8 +57,8 @@ def stream(
     progress: bool = False,
 ) -> Stream:
     """Like `segment`, but an iterator of one frame's result after another, in bounded memory."""
-    analysis = Analysis._open(video, preset, flow, flow_weights, device, keep=False)
-    return analysis.stream(masks, progress=progress)
+    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device))
+    return Stream(*clip.start(masks, progress))
 
 
 def analyze(
@@ -70,11 +71,13 @@ def analyze(
     progress: bool = False,
 ) -> Analysis:
     """Work out and keep all that does not depend on a mask. The arguments are those of `segment`."""
-    return Analysis._open(video, preset, flow, flow_weights, device, keep=True)._complete(progress)
+    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device), keep=True)
+    return Analysis(clip.analyse(progress))
 
 
 def load(
     path: str | PathLike[str], video: VideoSource | None = None, *, device: str | torch.device | None = None
 ) -> Analysis:
     """An analysis that `Analysis.save` wrote. Give its `video` if that has moved since."""
-    return load_analysis(Path(path), None if video is None else open_video(video), resolve_device(device))
+    frames = None if video is None else open_video(video)
+    return Analysis(load_analysis(Path(path), frames, resolve_device(device)))

@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from os import PathLike
 from typing import Any, NamedTuple, NoReturn
 
@@ -20,8 +21,8 @@ from stv_torch.io.images import as_array
 from stv_torch.io.limits import check_objects
 from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
 from stv_torch.io.video.sources import VideoSource
-from stv_torch.presets import Preset, resolve_preset
-from stv_torch.run.analysis import Analysis
+from stv_torch.presets import Preset
+from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.pipeline import Propagation
 from stv_torch.run.prompts import Objects, frame_number
 from stv_torch.run.results import Run
@@ -64,8 +65,8 @@ class VideoPredictor:
         device: str | torch.device | None = None,
         **ignored: Any,
     ) -> None:
-        self.device = resolve_device(device)
-        self._options = resolve_preset(preset), flow, flow_weights
+        self._options = Options.of(preset, flow, flow_weights, device)
+        self.device = self._options.device
         for name in sorted(ignored.keys() - _SAM_2_KEYWORDS.split()):
             close = difflib.get_close_matches(name, ["preset", "flow", "flow_weights", "device"], 1)
             advice = f"; did you mean {close[0]!r}?" if close else ""
@@ -100,17 +101,17 @@ class VideoPredictor:
         async_loading_frames: bool = False,
     ) -> State:
         """The state of one video. Frames are always read on demand, so the options change nothing."""
-        analysis = Analysis._open(video_path, *self._options, self.device, keep=False)
-        height, width = analysis._footage.size
+        clip = OpenClip(video_path, replace(self._options, device=resolve_device(self.device)))
+        height, width = clip.video.size
         return {
-            "num_frames": len(analysis),
+            "num_frames": len(clip),
             "video_height": height,
             "video_width": width,
-            "device": self.device,
+            "device": clip.device,
             "obj_ids": [],
             "obj_id_to_idx": {},
             "obj_idx_to_id": {},
-            "_analysis": analysis,
+            "_clip": clip,
             "_masks": {},  # {frame: {object id: (H, W) bool}}, in the order given
             "_drawn": None,  # the last frame that was given a mask, and its (H, W) places in obj_ids, from 1
             "_tracking": None,
@@ -126,7 +127,7 @@ class VideoPredictor:
         """
         state, name = inference_state, f"the mask of object {obj_id!r}"
         frame = frame_number(frame_idx, state["num_frames"], "frame_idx")
-        inside = _read_mask(mask, state["_analysis"]._footage.size, name)
+        inside = _read_mask(mask, state["_clip"].video.size, name)
         if obj_id not in state["obj_ids"]:
             check_objects(len(state["obj_ids"]) + 1, name)
             _set_objects(state, [*state["obj_ids"], obj_id])
@@ -161,7 +162,7 @@ class VideoPredictor:
         frames = range(start, min(start + most, count - 1) + 1)
         if reverse:  # Like SAM 2, it gives nothing back from frame 0.
             frames = range(start, max(start - most, 0) - 1, -1) if start else range(0)
-        with state["_analysis"]._footage.reading():
+        with state["_clip"].footage.reading():
             for frame in frames:
                 # It is put back only after the step, so one that was interrupted is never used again.
                 tracking, state["_tracking"] = state["_tracking"] or _Tracking(state), None
@@ -278,7 +279,7 @@ class _Tracking:
     """The propagation of the masks so far, with every estimate kept for later calls."""
 
     def __init__(self, state: State) -> None:
-        analysis, names = state["_analysis"], state["obj_ids"]
+        clip, names = state["_clip"], state["obj_ids"]
         # Classes go by rising id, as in `segment`, so that the two give the same masks.
         ordered = sorted(names, key=lambda name: (0, int(name)) if hasattr(name, "__index__") else (1, 0))
         self._classes = [ordered.index(name) + 1 for name in names]
@@ -287,8 +288,8 @@ class _Tracking:
             {key: frozenset(masks) for key, masks in state["_masks"].items()},
         )
         keyframes = {frame: _keyframe(state, frame, ordered) for frame in sorted(state["_masks"])}
-        self._propagation = Propagation(analysis._windows, analysis._preset, keyframes)
-        self._run = Run(analysis._footage.video, Objects.numbered(len(names)), keyframes, state["device"], "")
+        self._propagation = Propagation(clip.windows, clip.preset, keyframes)
+        self._run = Run(clip.video, Objects.numbered(len(names)), keyframes, state["device"], "")
         self._packed: dict[int, Packed] = {}
 
     def tracked(self, frame: int) -> _Tracked:

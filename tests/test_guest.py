@@ -7,6 +7,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import stv_torch as stv
+from stv_torch.io.video.sources import open_video
 from tests.scenes import iou, scene, write_video
 
 WATCHED = """
@@ -82,12 +83,9 @@ def test_it_works_in_a_dataloader_worker_after_the_parent_has_used_it():
 
 def test_a_dataloader_worker_starts_while_the_parent_is_reading_a_video(tmp_path):
     video, truth = scene(50)
-    analysis = stv.Analysis._open(
-        write_video(tmp_path / "a.mp4", video), "fast", "dis", None, "cpu", keep=False
-    )
-    stream = analysis.stream(truth[0])
+    source = open_video(write_video(tmp_path / "a.mp4", video))
+    stream = stv.stream(source, truth[0], preset="fast", device="cpu")
     assert [next(stream).index for _ in range(3)] == [0, 1, 2]
-    source = analysis._footage.video
     loader = DataLoader([49], num_workers=1, collate_fn=lambda frames: source.read(frames[0]), timeout=60)
     assert np.abs(next(iter(loader)) - video[49].astype(int)).mean() < 10
 

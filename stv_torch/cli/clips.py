@@ -12,7 +12,7 @@ from stv_torch.cli.output import note, profile_table, say
 from stv_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from stv_torch.run.analysis import Analysis
+    from stv_torch.run.opening import OpenClip
     from stv_torch.run.results import FrameResult
 
 
@@ -40,40 +40,39 @@ def segment(
     import torch
 
     from stv_torch.run.confidence import frames_to_correct
-    from stv_torch.run.results import Stream
 
-    analysis = _open(video, saved, preset, flow, flow_weights, device, profile=profile)
-    stream, scores, start = analysis.stream(masks, progress=True), [], time.perf_counter()
+    clip = _open(video, saved, preset, flow, flow_weights, device, profile=profile)
+    (run, stream), scores, start = clip.start(masks, progress=True), [], time.perf_counter()
 
     def frames() -> Iterator["FrameResult"]:
-        note(analysis.summary)
+        note(clip.summary)
         for result in stream:
             scores.append(result.confidence)
             yield result
 
-    with analysis._footage.stopwatch("writing and the rest"):
-        Stream(stream._run, frames()).save(output, options.formats(export))
-    objects = ", ".join(map(str, stream.object_ids))
-    say(f"{len(stream)} frames, objects {objects}, in {time.perf_counter() - start:.1f} s: {output}")
-    if worst := frames_to_correct(torch.stack(scores), stream._run.keyframes, 3):
+    with clip.stopwatch("writing and the rest"):
+        run.save(frames(), output, options.formats(export))
+    objects = ", ".join(map(str, run.objects.ids))
+    say(f"{len(clip)} frames, objects {objects}, in {time.perf_counter() - start:.1f} s: {output}")
+    if worst := frames_to_correct(torch.stack(scores), run.keyframes, 3):
         say(
             "most worth correcting: "
             + ", ".join(f"frame {t} (confidence {scores[t].mean():.2f})" for t in worst)
         )
     if profile:
-        profile_table(analysis._footage.stopwatch.seconds, len(stream))
+        profile_table(clip.stopwatch.seconds, len(clip))
 
 
 def demo(output: options.Output = Path("stv-demo")) -> None:
     """Segment a clip composed from photographs, and score the result."""
     import numpy as np
 
-    from stv_torch import api
+    from stv_torch.api import segment
     from stv_torch.demo import demo_clip
     from stv_torch.evaluation.metrics import region_similarity
 
     frames, truth = demo_clip()
-    result = api.segment(frames, truth[0], progress=True)
+    result = segment(frames, truth[0], progress=True)
     note(result.summary)
     result.save(output, ["indexed", "overlay"])
     pairs = list(zip(result.masks.cpu().numpy(), truth, strict=True))[1:-1]
@@ -94,13 +93,13 @@ def analyze(
     device: options.Device = None,
 ) -> None:
     """Save all that does not depend on a mask, for segment to use."""
-    from stv_torch.run.saving import check_destination
+    from stv_torch.run.saving import check_destination, save_analysis
 
-    analysis = _open(video, None, preset, flow, flow_weights, device, keep=True)
-    check_destination(output, analysis._footage.video)
-    note(analysis.summary)
-    analysis._complete(progress=True).save(output)
-    say(f"{len(analysis)} frames, {len(analysis.super_trajectories)} super-trajectories: {output}")
+    clip = _open(video, None, preset, flow, flow_weights, device, keep=True)
+    check_destination(output, clip.video)
+    note(clip.summary)
+    save_analysis(clip.analyse(progress=True), output)
+    say(f"{len(clip)} frames, {len(clip.windows.joined())} super-trajectories: {output}")
 
 
 def refine(
@@ -119,10 +118,10 @@ def refine(
     """Make another model's masks consistent over time."""
     from stv_torch.run import refining
 
-    analysis = _open(video, saved, preset, flow, flow_weights, device)
-    stream = refining.refine(analysis._windows, masks, analysis.summary, progress=True)
+    clip = _open(video, saved, preset, flow, flow_weights, device)
+    stream = refining.refine(clip, masks, progress=True)
     stream.save(output, options.formats(export))
-    note(analysis.summary)
+    note(clip.summary)
     say(f"{len(stream)} frames: {output}")
 
 
@@ -147,20 +146,18 @@ def inspect(
     from stv_torch.io.exports.destination import Destination
     from stv_torch.run.prompts import frame_number
 
-    analysis = _open(video, saved, preset, flow, flow_weights, device)
+    clip = _open(video, saved, preset, flow, flow_weights, device)
     index, source = (
-        frame_number(len(analysis) // 2 if at is None else at, len(analysis)),
-        analysis._footage.video,
+        frame_number(len(clip) // 2 if at is None else at, len(clip)),
+        clip.video,
     )
-    pictures = {
-        f"{name}.png": image for name, image in stage_pictures(analysis, mask and {frame: mask}, index)
-    }
+    pictures = {f"{name}.png": image for name, image in stage_pictures(clip, mask and {frame: mask}, index)}
     inputs = [*source.files, *([mask] if mask else [])]
     destination = Destination(output, list(pictures), list(pictures), inputs, source.path)
     for name, image in pictures.items():
         destination.write_png(name, image)
     destination.commit()
-    note(analysis.summary)
+    note(clip.summary)
     say(f"frame {index}: {', '.join(pictures)} in {output}")
 
 
@@ -174,18 +171,19 @@ def _open(
     *,
     keep: bool = False,
     profile: bool = False,
-) -> "Analysis":
+) -> "OpenClip":
     """A new analysis of a video, or a saved one, whose settings no option may contradict."""
     import zipfile
 
-    from stv_torch.api import load
-    from stv_torch.run.analysis import Analysis
+    from stv_torch.core.devices import resolve_device
+    from stv_torch.io.video.sources import open_video
+    from stv_torch.run.opening import OpenClip, Options
+    from stv_torch.run.saving import load_analysis
 
     if saved is None and video.suffix != ".stv" and not (video.is_file() and zipfile.is_zipfile(video)):
-        return Analysis._open(
-            video, preset or "accurate", flow, flow_weights, device, keep=keep, exact_times=profile
-        )
-    analysis = load(saved or video, saved and video, device=device)
-    if preset not in (None, analysis._preset.name) or flow not in ("auto", analysis._flow_name):
-        raise InputError(f"{saved or video}: was made with {analysis.summary}; leave out --preset and --flow")
-    return analysis
+        settings = Options.of(preset or "accurate", flow, flow_weights, device, exact_times=profile)
+        return OpenClip(video, settings, keep=keep)
+    clip = load_analysis(saved or video, None if saved is None else open_video(video), resolve_device(device))
+    if preset not in (None, clip.preset.name) or flow not in ("auto", clip.flow_name):
+        raise InputError(f"{saved or video}: was made with {clip.summary}; leave out --preset and --flow")
+    return clip

@@ -30,16 +30,21 @@ def benchmark(
     from stv_torch.evaluation.datasets import find_clips
     from stv_torch.evaluation.ranks import joined_ranks
     from stv_torch.evaluation.report import write_report
-    from stv_torch.evaluation.runner import Method, run_benchmark
-    from stv_torch.presets import resolve_preset
+    from stv_torch.evaluation.runner import run_benchmark, settings_of
+    from stv_torch.run.opening import Options
 
-    clips, settings = find_clips(root, split), resolve_preset(preset or "accurate")
+    clips = find_clips(root, split)
     with joined_ranks() as ranks:
-        method = Method(settings, flow, flow_weights, ranks.device(device), profile)
-        scores, seconds = run_benchmark(clips, output, method, ranks, note, progress=ranks.size == 1)
+        chosen = Options.of(
+            preset or "accurate", flow, flow_weights, ranks.device(device), exact_times=profile
+        )
+        settings = settings_of(chosen, flow_weights)
+        scores, seconds = run_benchmark(
+            clips, output, chosen, settings, ranks, note, progress=ranks.size == 1
+        )
     if ranks.rank:
         return
-    title = f"{root.resolve().name} {split}: preset {settings.name}, flow {method.record()['flow']}"
+    title = f"{root.resolve().name} {split}: preset {chosen.preset.name}, flow {settings['flow']}"
     write_report(output / "report.html", title, clips, scores, output)
     if profile and (frames := seconds.pop("frames", 0)):
         profile_table(seconds, frames)

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from PIL import Image
 
-from stv_torch import viz
+import stv_torch.viz as viz
 from stv_torch.motion.density_peaks import delta, density, density_peaks
 from stv_torch.motion.super_trajectories import describe_trajectories, sampling_step, trajectory_distances
 from stv_torch.presets import PRESETS
 from stv_torch.propagation.colour_model import ColourMixtures
-from stv_torch.run.analysis import Analysis
+from stv_torch.run.opening import OpenClip
 from stv_torch.run.pipeline import Propagation
 from stv_torch.run.prompts import Masks, read_prompts
 from stv_torch.run.results import Run
@@ -19,9 +19,9 @@ from stv_torch.run.results import Run
 _GRAPH_TRAJECTORIES = 150
 
 
-def stage_pictures(analysis: Analysis, masks: Masks | None, index: int) -> Iterator[tuple[str, Image.Image]]:
+def stage_pictures(clip: OpenClip, masks: Masks | None, index: int) -> Iterator[tuple[str, Image.Image]]:
     """Named pictures of frame `index`. With `masks`, they go on to each stage's probabilities."""
-    footage, windows = analysis._footage, analysis._windows
+    footage, windows = clip.footage, clip.windows
     prompts = None if masks is None else read_prompts(masks, footage.video, footage.device)
     frame, window = footage.frame(index), windows.number_of(index)
     groups, seen = windows.super_trajectories(window), windows.frames(window)
@@ -40,9 +40,7 @@ def stage_pictures(analysis: Analysis, masks: Masks | None, index: int) -> Itera
             "reverse-tracking": replace(paper, walk=None),
             "random-walk": paper,
         }
-        for name, preset in (
-            stages | ({} if analysis._preset.walk else {"learned": analysis._preset})
-        ).items():
+        for name, preset in (stages | ({} if clip.preset.walk else {"learned": clip.preset})).items():
             result = run.frame_result(index, Propagation(windows, preset, keyframes).take(index), frame)
             yield f"probabilities-{name}", viz.probabilities(result.probabilities())
         yield "overlay", viz.overlay(frame, result.mask)

@@ -1,5 +1,6 @@
 """Overlapping windows of a video, and all that can be worked out in each without a mask."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -49,6 +50,13 @@ class Windows:
 
     def __len__(self) -> int:
         return max(1, -(-(len(self.footage) - _SLACK) // _CORE))
+
+    def regrouped(self, grouping: Grouping) -> "Windows":
+        """The same windows with another grouping of trajectories. They share their regions."""
+        other = copy.copy(self)
+        if grouping != self.grouping:
+            other.grouping, other._groups = grouping, Recent(self._groups.size)
+        return other
 
     def number_of(self, frame: int) -> int:
         """The window that answers for a frame."""

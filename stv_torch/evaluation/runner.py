@@ -5,16 +5,13 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from stv_torch import __version__
-from stv_torch.clip.flow_choice import FlowArgument, resolve_flow
+from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError
 from stv_torch.evaluation.datasets import Clip
 from stv_torch.evaluation.ranks import Ranks
@@ -22,57 +19,39 @@ from stv_torch.evaluation.scoring import ClipScores, guarded, score_clip
 from stv_torch.io.atomic import write_text
 from stv_torch.io.text import read_json
 from stv_torch.io.video.sources import open_video
-from stv_torch.presets import Preset
-from stv_torch.run.analysis import Analysis
-from stv_torch.run.results import FrameResult, Stream
+from stv_torch.run.opening import OpenClip, Options
+from stv_torch.run.results import FrameResult
 
 _SETTINGS = "settings.json"
 _DONE = ".done.json"
 
 
-@dataclass(frozen=True)
-class Method:
-    """One set of settings, for every clip."""
-
-    preset: Preset
-    flow: str
-    flow_weights: Path | None
-    device: torch.device
-    exact_times: bool = False
-
-    @cached_property
-    def estimator(self) -> FlowArgument:
-        """The flow, loaded once."""
-        return resolve_flow(self.flow, self.flow_weights, self.preset.dis)
-
-    def record(self) -> dict[str, Any]:
-        """All that a result depends on, apart from its clip."""
-        flow = getattr(self.estimator, "name", "")
-        weights = self.flow_weights and hashlib.sha256(self.flow_weights.read_bytes()).hexdigest()
-        return {
-            "version": __version__,
-            "preset": repr(self.preset),
-            "flow": flow,
-            "flow_weights": weights,
-            "device": self.device.type,
-        }
+def settings_of(options: Options, flow_weights: Path | None) -> dict[str, Any]:
+    """All that a result depends on, apart from its clip."""
+    return {
+        "version": VERSION,
+        "preset": repr(options.preset),
+        "flow": getattr(options.flow, "name", ""),
+        "flow_weights": flow_weights and hashlib.sha256(flow_weights.read_bytes()).hexdigest(),
+        "device": options.device.type,
+    }
 
 
 def run_benchmark(
     clips: Sequence[Clip],
     folder: Path,
-    method: Method,
+    options: Options,
+    settings: dict[str, Any],
     ranks: Ranks,
     report: Callable[[str], None],
     progress: bool,
 ) -> tuple[list[ClipScores], Counter[str]]:
     """Write `folder/<clip>/<frame>.png` and score it. Returns all ranks' scores and seconds by stage."""
-    settings = method.record()
     _claim(folder, settings, clips, ranks)
     times: Counter[str] = Counter()
 
     def run(clip: Clip) -> ClipScores:
-        times.update(_segment(clip, folder / clip.name, method, settings, report, progress))
+        times.update(_segment(clip, folder / clip.name, options, settings, report, progress))
         return score_clip(clip, folder)
 
     own = {item: guarded(run, clips[item]) for item in ranks.share([_length(clip) for clip in clips])}
@@ -113,7 +92,7 @@ def _claim(folder: Path, settings: dict[str, Any], clips: Sequence[Clip], ranks:
 def _segment(
     clip: Clip,
     folder: Path,
-    method: Method,
+    options: Options,
     settings: dict[str, Any],
     report: Callable[[str], None],
     progress: bool,
@@ -130,26 +109,18 @@ def _segment(
         ):
             report(f"{clip.name}: done before")
             return {}
-    analysis = Analysis._open(
-        video,
-        method.preset,
-        method.estimator,
-        None,
-        method.device,
-        keep=False,
-        exact_times=method.exact_times,
-    )
-    report(f"{clip.name}: {analysis.summary}")
+    opened = OpenClip(video, options)
+    report(f"{clip.name}: {opened.summary}")
     (folder / _DONE).unlink(missing_ok=True)
-    stream, stopwatch = analysis.stream(prompts, progress=progress), analysis._footage.stopwatch
+    run, frames = opened.start(prompts, progress)
     starts = {name: video.names.index(stem) for name, stem in clip.beginnings.items()}
-    with stopwatch("writing and the rest"):
-        Stream(stream._run, _from_their_beginnings(stream, starts)).save(folder)
+    with opened.stopwatch("writing and the rest"):
+        run.save(_from_their_beginnings(frames, starts), folder, "indexed")
     write_text(folder / _DONE, json.dumps(record))
-    return {**stopwatch.seconds, "frames": len(video)}
+    return {**opened.stopwatch.seconds, "frames": len(video)}
 
 
-def _from_their_beginnings(stream: Stream, starts: dict[int, int]) -> Iterator[FrameResult]:
+def _from_their_beginnings(stream: Iterator[FrameResult], starts: dict[int, int]) -> Iterator[FrameResult]:
     """The data sets define an object as absent before the frame on which it is given."""
     for frame in stream:
         for name in (name for name, start in starts.items() if frame.index < start):

@@ -20,6 +20,7 @@ from stv_torch.learning.mean_field import mean_field
 from stv_torch.learning.samples import concatenate, pick
 from stv_torch.learning.view import View
 from stv_torch.propagation.consensus import Consensus
+from stv_torch.run.opening import OpenClip
 from stv_torch.run.predictions import Predicted, Predictions, read_predictions
 from stv_torch.run.results import FrameResult, Run, Stream
 
@@ -30,12 +31,12 @@ _HARMLESS_DOUBT = 0.01
 _WORTHWHILE_DOUBT = 0.9  # Of the input's. Bad flow raises the doubt of input and output alike.
 
 
-def refine(windows: Windows, predictions: Predictions, summary: str, progress: bool) -> Stream:
+def refine(clip: OpenClip, predictions: Predictions, progress: bool) -> Stream:
     """The refined frames, a window at a time."""
-    footage = windows.footage
+    footage, windows = clip.footage, clip.windows
     with own_modes(footage.device):
         predicted = read_predictions(predictions, footage.video)
-    run = Run(footage.video, predicted.objects, {}, footage.device, summary)
+    run = Run(footage.video, predicted.objects, {}, footage.device, clip.summary)
 
     def frames() -> Iterator[FrameResult]:
         with footage.reading(lag=len(windows.frames(0))):

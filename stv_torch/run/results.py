@@ -18,6 +18,7 @@ from stv_torch.io.exports.formats import Export, FrameData
 from stv_torch.io.video.frames import Video
 from stv_torch.run.confidence import confidence, frames_to_correct
 from stv_torch.run.prompts import Objects, frame_number
+from stv_torch.viz import overlay, sheet
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +157,7 @@ class Result(_Outcome):
         self._run.save(self, folder, formats)
 
     def _repr_png_(self) -> bytes:
-        from stv_torch import viz
-
         shown = np.unique(np.linspace(0, len(self) - 1, 6).round().astype(int)).tolist()
-        pictures = [viz.overlay(self._run.video.read(index), self.masks[index]) for index in shown]
-        viz.sheet(pictures, [f"frame {index}" for index in shown]).save(file := io.BytesIO(), "PNG")
+        pictures = [overlay(self._run.video.read(index), self.masks[index]) for index in shown]
+        sheet(pictures, [f"frame {index}" for index in shown]).save(file := io.BytesIO(), "PNG")
         return file.getvalue()

@@ -12,10 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stv_torch import __version__
-from stv_torch.clip.flow_choice import flow_source
 from stv_torch.clip.windows import Regions
 from stv_torch.core.devices import own_modes
+from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError
 from stv_torch.io.archive import Archive, read_archive, write_archive
 from stv_torch.io.limits import check_size
@@ -24,14 +23,14 @@ from stv_torch.io.video.sources import open_video
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
 from stv_torch.presets import PRESETS
-from stv_torch.run.analysis import Analysis
+from stv_torch.run.opening import OpenClip, Options
 
 _FORMAT, _VERSION = "stv_torch analysis", 1
 
 
-def save_analysis(analysis: Analysis, path: Path) -> None:
+def save_analysis(clip: OpenClip, path: Path) -> None:
     """Write the flow, the super-trajectories, any regions, and the frames if they have no files."""
-    footage, windows, preset = analysis._footage, analysis._windows, analysis._preset
+    footage, windows, preset = clip.footage, clip.windows, clip.preset
     video = footage.video
     check_destination(path, video)
     if preset.name not in PRESETS:
@@ -42,10 +41,10 @@ def save_analysis(analysis: Analysis, path: Path) -> None:
     header = {
         "format": _FORMAT,
         "version": _VERSION,
-        "written_by": __version__,
+        "written_by": VERSION,
         "settings": {
             "preset": preset.name,
-            "flow": analysis._flow_name,
+            "flow": clip.flow_name,
             "working_size": footage.working_size,
             "spacing": preset.grouping.spacing,
             "cells": preset.grouping.cells,
@@ -62,7 +61,7 @@ def save_analysis(analysis: Analysis, path: Path) -> None:
         "windows": [[frames.start, frames.stop] for frames in map(windows.frames, range(len(windows)))],
     }
     with own_modes(footage.device):
-        write_archive(path, header, _arrays(analysis, with_frames=not places))
+        write_archive(path, header, _arrays(clip, with_frames=not places))
 
 
 def check_destination(path: Path, video: Video) -> None:
@@ -75,7 +74,7 @@ def check_destination(path: Path, video: Video) -> None:
         )
 
 
-def load_analysis(path: Path, video: Video | None, device: torch.device) -> Analysis:
+def load_analysis(path: Path, video: Video | None, device: torch.device) -> OpenClip:
     """Read a file of any version so far. If a `video` is given, it must be the one that was analysed."""
     with read_archive(path) as archive, own_modes(device):
         header = archive.header
@@ -91,9 +90,9 @@ def load_analysis(path: Path, video: Video | None, device: torch.device) -> Anal
             flow[:, pair] = torch.from_numpy(archive.array(f"flow/{pair}", np.float16, (2, *flow.shape[2:])))
         preset = PRESETS[settings["preset"]]
         grouping = replace(preset.grouping, spacing=int(settings["spacing"]), cells=int(settings["cells"]))
-        choice = flow_source((flow[0], flow[1]), len(source))._replace(name=str(settings["flow"]))
-        analysis = Analysis(source, replace(preset, grouping=grouping), choice, device, keep=True)
-        windows = analysis._windows
+        options = Options(replace(preset, grouping=grouping), (flow[0], flow[1]), device)
+        clip = OpenClip(source, options, keep=True)
+        clip.flow_name, windows = str(settings["flow"]), clip.windows
         frames = [windows.frames(window) for window in range(len(windows))]
         if (
             header["windows"] != [[f.start, f.stop] for f in frames]
@@ -104,15 +103,15 @@ def load_analysis(path: Path, video: Video | None, device: torch.device) -> Anal
             shape = len(seen), flow.shape[3], flow.shape[4]
             regions = _regions(archive, window, shape, device) if settings["regions"] else None
             windows.restore(window, _groups(archive, window, shape, device), regions)
-        return analysis
+        return clip
 
 
 def _relative(path: Path, folder: Path) -> str:
     return Path(os.path.relpath(path, folder)).as_posix() if path.drive == folder.drive else str(path)
 
 
-def _arrays(analysis: Analysis, with_frames: bool) -> Iterator[tuple[str, np.ndarray]]:
-    footage, windows = analysis._footage, analysis._windows
+def _arrays(clip: OpenClip, with_frames: bool) -> Iterator[tuple[str, np.ndarray]]:
+    footage, windows = clip.footage, clip.windows
     for index in range(len(footage)):
         if with_frames:
             yield f"frames/{index}", footage.video.read(index)
@@ -127,7 +126,7 @@ def _arrays(analysis: Analysis, with_frames: bool) -> Iterator[tuple[str, np.nda
             "trajectory": groups.trajectories.index.int(),
             "super_trajectory": groups.labels.int(),
         }
-        if analysis._preset.walk is not None:
+        if clip.preset.walk is not None:
             tensors["superpixels"], tensors["descriptors"] = windows.regions(window)
         for name, tensor in tensors.items():
             yield f"windows/{window}/{name}", tensor.cpu().numpy()

@@ -34,7 +34,7 @@ def test_version_1_opens_whole():
         }
     assert np.allclose(analysis.trajectories.points, stored["windows/0/points.npy"], atol=1e-4)
     assert np.array_equal(analysis.super_trajectories.labels, stored["windows/0/super_trajectory.npy"])
-    assert np.array_equal(analysis._footage.flow_between(3, 2), stored["flow/2.npy"][1])
+    assert np.array_equal(analysis._clip.footage.flow_between(3, 2), stored["flow/2.npy"][1])
     assert analysis.summary == "preset paper, flow dis, device cpu, working at 48x32"
     assert iou(stv.load(FIXTURE).segment(truth[0]).masks.cpu(), truth) > 0.8
 

@@ -1,0 +1,96 @@
+"""A run's options, resolved, and the clip that is opened with them. Every way in goes through these."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
+
+import torch
+from typing_extensions import Self
+
+from stv_torch.clip.flow_choice import FlowArgument, flow_source, resolve_flow
+from stv_torch.clip.footage import Footage
+from stv_torch.clip.windows import Windows
+from stv_torch.core.devices import own_modes, resolve_device
+from stv_torch.core.progress import tracked
+from stv_torch.core.stopwatch import Stopwatch
+from stv_torch.io.video.sources import VideoSource, open_video
+from stv_torch.presets import Preset, resolve_preset
+from stv_torch.run.pipeline import Propagation
+from stv_torch.run.prompts import Masks, read_prompts
+from stv_torch.run.results import FrameResult, Run
+
+
+@dataclass(frozen=True)
+class Options:
+    """What `segment`, `stream`, `analyze`, the predictor and the commands share."""
+
+    preset: Preset
+    flow: FlowArgument  # no longer a name
+    device: torch.device
+    exact_times: bool = False  # whether the stopwatch waits for a GPU
+
+    @classmethod
+    def of(
+        cls,
+        preset: str | Preset = "accurate",
+        flow: FlowArgument = "auto",
+        flow_weights: str | PathLike[str] | None = None,
+        device: str | torch.device | None = None,
+        *,
+        exact_times: bool = False,
+    ) -> Self:
+        """From the caller's arguments, checked."""
+        settings, chosen = resolve_preset(preset), resolve_device(device)
+        with own_modes(chosen):
+            return cls(settings, resolve_flow(flow, flow_weights, settings.dis), chosen, exact_times)
+
+
+class OpenClip:
+    """A video and its options. All else is made on demand; with `keep`, only once."""
+
+    def __init__(self, video: VideoSource, options: Options, *, keep: bool = False) -> None:
+        self.video, self.preset, self.device = open_video(video), options.preset, options.device
+        self.flow_name, source = flow_source(options.flow, len(self.video))
+        self.stopwatch = Stopwatch(self.device if options.exact_times else None)
+        self.footage = Footage(self.video, source, self.device, self.stopwatch, keep=keep)
+        self.windows = Windows(self.footage, self.preset.grouping, keep=keep)
+
+    def __len__(self) -> int:
+        return len(self.video)
+
+    @property
+    def summary(self) -> str:
+        """The preset, flow, device and working resolution."""
+        height, width = self.footage.working_size
+        settings = f"preset {self.preset.name}, flow {self.flow_name}, device {self.device}"
+        return f"{settings}, working at {width}x{height}"
+
+    def start(self, masks: Masks, progress: bool = False) -> tuple[Run, Iterator[FrameResult]]:
+        """Check the masks. The frames are worked out as they are asked for."""
+        with own_modes(self.device):
+            objects, keyframes = read_prompts(masks, self.video, self.device)
+            propagation = Propagation(self.windows, self.preset, keyframes)
+        run = Run(self.video, objects, keyframes, self.device, self.summary)
+
+        def frames() -> Iterator[FrameResult]:
+            with self.footage.reading(lag=len(self.windows.frames(0)) if self.preset.walk else 0):
+                for index in tracked(range(len(self)), len(self), "segmenting", progress):
+                    packed = propagation.take(index)
+                    with self.stopwatch("boundaries"):
+                        result = run.frame_result(index, packed, self.footage.frame(index))
+                    yield result
+
+        return run, frames()
+
+    def analyse(self, progress: bool = False) -> Self:
+        """Do now all that the preset will ask for, given a mask of the first frame."""
+        footage, windows, walk = self.footage, self.windows, self.preset.walk
+        legs = {leg[-1]: leg for leg in windows.legs(0, len(self) - 1)}
+        with own_modes(self.device), footage.reading():
+            for index in tracked(footage.ahead(range(1, len(self))), len(self) - 1, "analysing", progress):
+                footage.flow_between(index - 1, index)
+                if index in legs and (walk is not None or self.preset.appearance.needs_trajectories):
+                    windows.super_trajectories(windows.number_of(index))
+                if index in legs and walk is not None:
+                    windows.neighbours(legs[index], walk.neighbours)
+        return self
