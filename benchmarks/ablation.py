@@ -21,7 +21,7 @@ def variants(preset: Preset) -> dict[str, Preset]:
         "with votes of super-trajectories": {"votes": "super-trajectories"},
         "without the warp prior": {"priors": Priors(warp=0)},
         "without the distance prior": {"priors": Priors(distance=0)},
-        "without the motion models": {"priors": Priors(courses=0)},
+        "without the motion models": {"priors": Priors(motion=0)},
         "without motion and position cues": {"cues": False},
         "without pasting": {"paste_side": 0},
     }

@@ -12,14 +12,14 @@ from stv_torch.clip.windows import Windows
 from stv_torch.core.devices import Helper
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
+from stv_torch.learning.augmentation import Example, ReferenceFrame
 from stv_torch.learning.backbone import load_backbone
 from stv_torch.learning.cues import Cues
-from stv_torch.learning.examples import Example, Given
 from stv_torch.learning.features import Features
 from stv_torch.learning.learner import Learner
-from stv_torch.learning.lessons import Lesson, Sight
 from stv_torch.learning.mean_field import mean_field
-from stv_torch.learning.priors import Forecaster, Priors
+from stv_torch.learning.priors import PriorModel, Priors
+from stv_torch.learning.pseudo_labels import Observation, PseudoLabels
 from stv_torch.learning.samples import Samples, concatenate, pick
 from stv_torch.learning.view import View
 from stv_torch.learning.votes import Votes
@@ -70,57 +70,59 @@ class LearnedFollower:
         with self._time("loading"):
             load_backbone(self._footage.device)
         objects = len(next(iter(keyframes.values())).speaks_of) - 1
-        self._forecaster = Forecaster(settings.priors, self._footage, objects, settings.pixels)
-        self._donors: list[Given] = []
+        self._prior_model = PriorModel(settings.priors, self._footage, objects, settings.pixels)
+        self._references: list[ReferenceFrame] = []
         self._votes: Votes | None = None
-        self._unlearned: Lesson | None = None  # The newest frame. It is learned while the next is looked at.
+        self._unlearned: PseudoLabels | None = (
+            None  # The newest frame. It is learned while the next is looked at.
+        )
 
     def follow(self, seed: Estimate, leg: range) -> Iterator[Estimate]:
         """The estimates of the frames after the seed's."""
         if leg[0] in self._keyframes:
-            self._forecaster.observe(seed, anew=True)
+            self._prior_model.observe(seed, anew=True)
             if (given := self._given(leg[0])).area:
-                self._donors = [*self._donors[-3:], given]
+                self._references = [*self._references[-3:], given]
         if self._settings.votes is not None:
             self._votes = Votes(self._windows, leg, seed, pooled=self._settings.votes == "super-trajectories")
         with Helper(self._footage.device) as helper:
             for index in self._footage.ahead(leg[1:]):
                 with helper.doing(self._learn, self._unlearned):
-                    sight = self._look(seed, index - leg.step, index)
-                seed = self._decide(sight)
+                    observation = self._look(seed, index - leg.step, index)
+                seed = self._decide(observation)
                 yield seed
 
-    def _look(self, last: Estimate, previous: int, index: int) -> Sight:
+    def _look(self, last: Estimate, previous: int, index: int) -> Observation:
         settings = self._settings
         with self._time("cues and priors"):
-            area = float(self._forecaster.reach.usual_area.sum())
+            area = float(self._prior_model.regions.usual_area.sum())
             view = View.around(last.patch, area, self._footage.size, settings.pixels)
             view = view.narrowed(last.patch, self._footage.size) if index % settings.wide_every else view
-            expectation = self._forecaster.expect(last, view, previous, index)
-            cues = Cues.of(self._footage, view, index, expectation.objects)
+            prior = self._prior_model.expect(last, view, previous, index)
+            cues = Cues.of(self._footage, view, index, prior.objects)
         picture = view.look(self._footage, index)
-        return Sight(index, view, picture, self._features(picture, cues), expectation)
+        return Observation(index, view, picture, self._features(picture, cues), prior)
 
-    def _decide(self, sight: Sight) -> Estimate:
-        expectation, reach = sight.expectation, self._forecaster.reach
+    def _decide(self, observation: Observation) -> Estimate:
+        prior, regions = observation.prior, self._prior_model.regions
         with self._time("classifier"):
-            part = sight.features.part(expectation.box)
+            part = observation.features.part(prior.box)
             logits = self._learner.classifier.logits(part.levels)
             if self._votes is not None:
-                logits += _VOTE_WEIGHT * self._votes.tally(sight.number, expectation.patch)
-            logits = expectation.decide(logits)
+                logits += _VOTE_WEIGHT * self._votes.tally(observation.number, prior.patch)
+            logits = prior.decide(logits)
             logits[0] += _OUTPUT_THRESHOLD
         with self._time("smoothing"):
             probabilities = mean_field(logits, part.colours, radius=self._settings.smoothing_radius)
-            estimate = Estimate(probabilities, expectation.patch)
-            visible = estimate.areas() / reach.usual_area.clamp_min(1e-6)
-        self._unlearned = Lesson(sight, probabilities, visible, reach.usual_area)
-        is_seen = visible > torch.where(reach.visible > 0, _SPECK, _COMEBACK)
+            estimate = Estimate(probabilities, prior.patch)
+            visible = estimate.areas() / regions.usual_area.clamp_min(1e-6)
+        self._unlearned = PseudoLabels(observation, probabilities, visible, regions.usual_area)
+        is_seen = visible > torch.where(regions.visible > 0, _SPECK, _COMEBACK)
         doubt = torch.where(is_seen, 1.0, 0.3)[:, None, None]
         estimate = Estimate.of_objects(probabilities[1:] * doubt, estimate.patch)
-        self._forecaster.observe(estimate)
+        self._prior_model.observe(estimate)
         if self._votes is not None:
-            self._votes.cast(sight.number, estimate)
+            self._votes.cast(observation.number, estimate)
         return estimate
 
     def _first_learner(self) -> Learner:
@@ -135,28 +137,30 @@ class LearnedFollower:
             learner.train(settings.first_steps)
         return learner
 
-    def _learn(self, lesson: Lesson | None) -> None:
+    def _learn(self, pseudo_labels: PseudoLabels | None) -> None:
         """From the last frame; or, before the first one, from the keyframes."""
-        if lesson is None:
+        if pseudo_labels is None:
             self._learner = self._first_learner()
             return
-        settings, sight = self._settings, lesson.sight
+        settings, observation = self._settings, pseudo_labels.observation
         with self._time("training"):
-            labels, usable = lesson.labels()
-            known = F.pad(lesson.usual_area > 0, (1, 0), value=True)
+            labels, usable = pseudo_labels.labels()
+            known = F.pad(pseudo_labels.usual_area > 0, (1, 0), value=True)
             self._learner.add_frame(
-                pick(sight.features, labels, usable, known, settings.batch * 7 // 6, self._generator)
+                pick(observation.features, labels, usable, known, settings.batch * 7 // 6, self._generator)
             )
-            turn, is_narrow = divmod(sight.number, settings.wide_every)
-            if settings.paste_side and self._donors and not is_narrow:
-                donor = self._donors[turn % len(self._donors)]
-                usual = float((lesson.usual_area * donor.keyframe.speaks_of[1:]).sum())
-                example = donor.pasted(sight.picture, sight.view, labels > 0, usual, settings.paste_side)
+            turn, is_narrow = divmod(observation.number, settings.wide_every)
+            if settings.paste_side and self._references and not is_narrow:
+                reference = self._references[turn % len(self._references)]
+                usual = float((pseudo_labels.usual_area * reference.keyframe.speaks_of[1:]).sum())
+                example = reference.pasted(
+                    observation.picture, observation.view, labels > 0, usual, settings.paste_side
+                )
                 self._learner.add_paste(self._pick(example, known, 2 * settings.batch))
             self._learner.train(settings.steps)
 
-    def _given(self, index: int) -> Given:
-        return Given(self._footage, index, self._keyframes[index], self._settings.pixels)
+    def _given(self, index: int) -> ReferenceFrame:
+        return ReferenceFrame(self._footage, index, self._keyframes[index], self._settings.pixels)
 
     def _features(self, picture: Tensor, cues: Cues) -> Features:
         cues = cues._replace(motion=cues.motion * _MOTION_SCALE)

@@ -11,7 +11,7 @@ _RECENT = 4
 _OLDER = 64
 
 
-class _Store:
+class _ReplayBuffer:
     """Up to `slots` sets of samples of one size."""
 
     def __init__(self, slots: int) -> None:
@@ -42,7 +42,9 @@ class Learner:
     ) -> None:
         self.classifier = Classifier(given.inputs, hidden, given.allowed.shape[1], generator)
         self._batch, self._generator, self._choice = batch, generator, random.Random(0)
-        self._given, self._recent, self._older, self._pasted = map(_Store, (1, _RECENT, _OLDER, _RECENT))
+        self._given, self._recent, self._older, self._pasted = map(
+            _ReplayBuffer, (1, _RECENT, _OLDER, _RECENT)
+        )
         self._frames = self._pastes = 0
         self._given.put(0, self._standardised(given))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from stv_torch.core.grids import dilate, near_boundary
 from stv_torch.core.ragged import group_size
 from stv_torch.learning.features import Features
-from stv_torch.learning.reach import distance_to
+from stv_torch.learning.search_region import distance_to
 
 _NEAR = 16  # Grid points from an object, within which the background counts as near.
 _BOUNDARY_WEIGHT = 5.0

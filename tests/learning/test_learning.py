@@ -11,8 +11,8 @@ from stv_torch.learning import backbone
 from stv_torch.learning.classifier import Classifier
 from stv_torch.learning.cues import residual_flow
 from stv_torch.learning.features import Features
-from stv_torch.learning.reach import FAR, distance_to
 from stv_torch.learning.samples import draw
+from stv_torch.learning.search_region import FAR, distance_to
 
 
 @pytest.fixture

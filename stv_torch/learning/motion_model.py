@@ -11,7 +11,7 @@ _PLACE_WEIGHT = 3.0
 _MOTION_WEIGHT = 2.0
 
 
-class Courses:
+class MotionModels:
     """Each object's centre, velocity and extent in pixels of the frame. A hidden object coasts."""
 
     def __init__(self, objects: int, device: torch.device) -> None:

@@ -28,7 +28,7 @@ def distance_to(masks: Tensor) -> Tensor:
     )
 
 
-class Reach:
+class SearchRegions:
     """Each object's usual area, and its search region, which widens while the object is mostly hidden."""
 
     def __init__(self, objects: int, device: torch.device) -> None:

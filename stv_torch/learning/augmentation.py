@@ -47,7 +47,7 @@ class Example(NamedTuple):
     usable: Tensor
 
 
-class Given:
+class ReferenceFrame:
     """A keyframe as the classifier sees it."""
 
     def __init__(self, footage: Footage, index: int, keyframe: Keyframe, pixels: int) -> None:
