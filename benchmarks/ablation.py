@@ -17,8 +17,6 @@ from stv_torch.propagation.recurrence import Walk
 def variants(preset: Preset) -> dict[str, Preset]:
     changes = {
         "as it is": {},
-        "with votes of trajectories": {"votes": "trajectories"},
-        "with votes of super-trajectories": {"votes": "super-trajectories"},
         "without the warp prior": {"priors": Priors(warp=0)},
         "without the distance prior": {"priors": Priors(distance=0)},
         "without the motion models": {"priors": Priors(motion=0)},

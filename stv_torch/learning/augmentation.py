@@ -34,6 +34,9 @@ _COPIES = (
     (True, 1.3, -12, 3, 1.15),
     (False, 1.1, -20, 4, 1.0),
 )
+# How far a lone object's pastes differ from it. Several objects' differ half as much in scale and angle.
+_LOG_SCALE, _RADIANS, _HAZE, _LOG_EXPOSURE, _LOG_TINT = 0.3, 0.4, (-0.03, 0.08), 0.25, 0.07
+_DISTANCE_COST = 0.03  # For each width that a paste lies from the objects, against covering all of one.
 _PLACES = 12  # Tried for each paste.
 _BORDER = 24  # Pixels of background around a pasted object.
 
@@ -83,7 +86,10 @@ class ReferenceFrame:
         is_alone = len(self._objects) == 1
         leeway, growth = 1 if is_alone else 0.5, min(max(math.sqrt(area / max(self.area, 1)), 0.5), 2)
         scale = (
-            growth * math.exp(leeway * uniform(-0.3, 0.3)) * self._view.picture.step_x / view.picture.step_x
+            growth
+            * math.exp(leeway * uniform(-_LOG_SCALE, _LOG_SCALE))
+            * self._view.picture.step_x
+            / view.picture.step_x
         )
         height, width = size = (
             min(picture.shape[1], side, int(self._span[0] * scale + 2 * _BORDER) // 16 * 16 + 1),
@@ -94,7 +100,7 @@ class ReferenceFrame:
             centre + uniform(-0.5, 0.5) * max(0, span - shown / scale + _BORDER)
             for centre, span, shown in zip(self._centre, self._span, size, strict=True)
         ]
-        mirrored, angle = uniform(0, 3) < 1, leeway * uniform(-0.4, 0.4)
+        mirrored, angle = uniform(0, 3) < 1, leeway * uniform(-_RADIANS, _RADIANS)
         sources = self._sources(size, (height / 2, width / 2), aim, mirrored, scale, angle)
         objects = sample(self._objects, sources / 2, padding="zeros")
         colours, alpha = sample(as_colours(self._picture), sources), (2 * objects.sum(0) - 0.5).clamp(0, 1)
@@ -108,9 +114,9 @@ class ReferenceFrame:
 
     def _relit(self, colours: Tensor) -> Tensor:
         """(3, H, W) colours under haze, another exposure and another white."""
-        haze, exposure = self._random.uniform(-0.03, 0.08), self._random.gauss(0, 0.25)
+        haze, exposure = self._random.uniform(*_HAZE), self._random.gauss(0, _LOG_EXPOSURE)
         channels = [
-            (channel + haze) * math.exp(exposure + self._random.gauss(0, 0.07)) for channel in colours
+            (channel + haze) * math.exp(exposure + self._random.gauss(0, _LOG_TINT)) for channel in colours
         ]
         return torch.stack(channels).clamp_(0, 1)
 
@@ -126,7 +132,7 @@ class ReferenceFrame:
                 for centre, side, spread, grid in zip(middle, size, (0.25, 1), taken.shape, strict=True)
             )
             covered = coarse[y // 8 : (y + size[0]) // 8, x // 8 : (x + size[1]) // 8].numpy().mean()
-            places.append((covered + 0.03 * abs(x + size[1] / 2 - middle[1]) / size[1], y, x))
+            places.append((covered + _DISTANCE_COST * abs(x + size[1] / 2 - middle[1]) / size[1], y, x))
         return min(places)[1:]
 
     def _sources(

@@ -18,6 +18,7 @@ from stv_torch.learning.view import View, flow_at
 
 _FIT_STRIDE = 4
 _FIT_ROUNDS = 3
+_CHANGE_SCALE = 10 / 255  # Changes of under 25 levels, over all channels, are mostly noise.
 
 
 class Cues(NamedTuple):
@@ -97,12 +98,8 @@ def change_cues(footage: Footage, view: View, index: int, others: list[int], flo
         (colours(other, points + step) - here).abs_().sum(0)
         for other, step in zip(others, moved, strict=True)
     ]
-    return (
-        torch.stack([torch.minimum(gaps[0], gaps[-1]), torch.maximum(gaps[0], gaps[-1])])
-        .mul_(10 / 255)
-        .add_(1)
-        .log_()
-    )
+    least_and_most = torch.stack([torch.minimum(gaps[0], gaps[-1]), torch.maximum(gaps[0], gaps[-1])])
+    return (least_and_most * _CHANGE_SCALE + 1).log()
 
 
 def moments(objects: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:

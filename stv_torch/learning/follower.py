@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from stv_torch.clip.footage import Recent
 from stv_torch.clip.windows import Windows
 from stv_torch.core.devices import Helper
 from stv_torch.core.keyframes import Keyframe
@@ -22,12 +22,15 @@ from stv_torch.learning.priors import PriorModel, Priors
 from stv_torch.learning.pseudo_labels import Observation, PseudoLabels
 from stv_torch.learning.samples import Samples, concatenate, pick
 from stv_torch.learning.view import View
-from stv_torch.learning.votes import Votes
 
 _OUTPUT_THRESHOLD = 0.5  # In logits. It cuts halos.
 _SPECK = 0.005  # Less than this share of an object's usual area is noise.
 _COMEBACK = 0.1  # The share that an object needs to be found again once it is lost.
-_VOTE_WEIGHT = 2.0
+_UNSEEN_SHARE = 0.3  # Of its probability, an object that is not seen keeps too little to win a pixel.
+_BUILT_REFERENCES = 32  # Kept from first training, at a few megabytes each.
+_REFERENCES = 4  # The latest keyframes, whose objects are pasted in turn.
+# Pixels to learn from, in batches.
+_KEYFRAME_SAMPLES, _COPY_SAMPLES, _FRAME_SAMPLES, _PASTE_SAMPLES = 16, 8, 7 / 6, 2
 # Inputs are standardised by their spread on the given frames, plus a floor. Where nothing moves there, later
 # motion would dwarf every other input. Shrinking the flow cues raises their floor.
 _MOTION_SCALE = 0.2
@@ -36,6 +39,8 @@ _MOTION_SCALE = 0.2
 @dataclass(frozen=True, kw_only=True)
 class Learned:
     """Appearance learned from the video itself. The defaults are those of `accurate`."""
+
+    needs_trajectories = False
 
     pixels: int = 480 * 854  # of the backbone's picture
     hidden: tuple[int, ...] = (128, 64)
@@ -48,12 +53,6 @@ class Learned:
     smoothing_radius: int = 3
     cues: bool = True
     priors: Priors = field(default_factory=Priors)
-    votes: Literal["trajectories", "super-trajectories"] | None = None
-
-    @property
-    def needs_trajectories(self) -> bool:
-        """Whether its followers ask for super-trajectories."""
-        return self.votes is not None
 
     def follower(self, windows: Windows, keyframes: Mapping[int, Keyframe]) -> "LearnedFollower":
         """A follower for one pass through the video."""
@@ -64,15 +63,15 @@ class LearnedFollower:
     """Classifies each frame near where the objects are expected, then learns from it."""
 
     def __init__(self, settings: Learned, windows: Windows, keyframes: Mapping[int, Keyframe]) -> None:
-        self._settings, self._windows, self._footage = settings, windows, windows.footage
+        self._settings, self._footage = settings, windows.footage
         self._keyframes, self._time = keyframes, windows.footage.stopwatch
         self._generator = torch.Generator(self._footage.device).manual_seed(0)
         with self._time("loading"):
             load_backbone(self._footage.device)
         objects = len(next(iter(keyframes.values())).speaks_of) - 1
         self._prior_model = PriorModel(settings.priors, self._footage, objects, settings.pixels)
+        self._built: Recent[ReferenceFrame] = Recent(_BUILT_REFERENCES)
         self._references: list[ReferenceFrame] = []
-        self._votes: Votes | None = None
         self._unlearned: PseudoLabels | None = (
             None  # The newest frame. It is learned while the next is looked at.
         )
@@ -81,10 +80,8 @@ class LearnedFollower:
         """The estimates of the frames after the seed's."""
         if leg[0] in self._keyframes:
             self._prior_model.observe(seed, anew=True)
-            if (given := self._given(leg[0])).area:
-                self._references = [*self._references[-3:], given]
-        if self._settings.votes is not None:
-            self._votes = Votes(self._windows, leg, seed, pooled=self._settings.votes == "super-trajectories")
+            if (reference := self._reference(leg[0])).area:
+                self._references = [*self._references, reference][-_REFERENCES:]
         with Helper(self._footage.device) as helper:
             for index in self._footage.ahead(leg[1:]):
                 with helper.doing(self._learn, self._unlearned):
@@ -108,8 +105,6 @@ class LearnedFollower:
         with self._time("classifier"):
             part = observation.features.part(prior.box)
             logits = self._learner.classifier.logits(part.levels)
-            if self._votes is not None:
-                logits += _VOTE_WEIGHT * self._votes.tally(observation.number, prior.patch)
             logits = prior.decide(logits)
             logits[0] += _OUTPUT_THRESHOLD
         with self._time("smoothing"):
@@ -118,11 +113,9 @@ class LearnedFollower:
             visible = estimate.areas() / regions.usual_area.clamp_min(1e-6)
         self._unlearned = PseudoLabels(observation, probabilities, visible, regions.usual_area)
         is_seen = visible > torch.where(regions.visible > 0, _SPECK, _COMEBACK)
-        doubt = torch.where(is_seen, 1.0, 0.3)[:, None, None]
+        doubt = torch.where(is_seen, 1.0, _UNSEEN_SHARE)[:, None, None]
         estimate = Estimate.of_objects(probabilities[1:] * doubt, estimate.patch)
         self._prior_model.observe(estimate)
-        if self._votes is not None:
-            self._votes.cast(observation.number, estimate)
         return estimate
 
     def _first_learner(self) -> Learner:
@@ -130,8 +123,8 @@ class LearnedFollower:
         copies = min(settings.copies, 2 * settings.copies // len(self._keyframes))
         with self._time("first training"):
             for index, keyframe in self._keyframes.items():
-                for number, example in enumerate(self._given(index).copies(copies)):
-                    count = (8 if number else 16) * settings.batch
+                for number, example in enumerate(self._reference(index).copies(copies)):
+                    count = (_COPY_SAMPLES if number else _KEYFRAME_SAMPLES) * settings.batch
                     parts.append(self._pick(example, keyframe.speaks_of, count))
             learner = Learner(concatenate(parts), settings.hidden, settings.batch, self._generator)
             learner.train(settings.first_steps)
@@ -147,7 +140,14 @@ class LearnedFollower:
             labels, usable = pseudo_labels.labels()
             known = F.pad(pseudo_labels.usual_area > 0, (1, 0), value=True)
             self._learner.add_frame(
-                pick(observation.features, labels, usable, known, settings.batch * 7 // 6, self._generator)
+                pick(
+                    observation.features,
+                    labels,
+                    usable,
+                    known,
+                    int(_FRAME_SAMPLES * settings.batch),
+                    self._generator,
+                )
             )
             turn, is_narrow = divmod(observation.number, settings.wide_every)
             if settings.paste_side and self._references and not is_narrow:
@@ -156,11 +156,14 @@ class LearnedFollower:
                 example = reference.pasted(
                     observation.picture, observation.view, labels > 0, usual, settings.paste_side
                 )
-                self._learner.add_paste(self._pick(example, known, 2 * settings.batch))
+                self._learner.add_paste(self._pick(example, known, _PASTE_SAMPLES * settings.batch))
             self._learner.train(settings.steps)
 
-    def _given(self, index: int) -> ReferenceFrame:
-        return ReferenceFrame(self._footage, index, self._keyframes[index], self._settings.pixels)
+    def _reference(self, index: int) -> ReferenceFrame:
+        return self._built.get(
+            index,
+            lambda _: ReferenceFrame(self._footage, index, self._keyframes[index], self._settings.pixels),
+        )
 
     def _features(self, picture: Tensor, cues: Cues) -> Features:
         cues = cues._replace(motion=cues.motion * _MOTION_SCALE)

@@ -7,8 +7,9 @@ import torch
 from stv_torch.learning.classifier import Classifier
 from stv_torch.learning.samples import Samples, concatenate
 
-_RECENT = 4
-_OLDER = 64
+_RECENT = 4  # Frames, and pastes, whose samples are replayed most.
+_OLDER = 64  # Frames kept at random from the whole past.
+_PASTED_SHARE = 5 / 6  # Of a batch, on top of it.
 
 
 class _ReplayBuffer:
@@ -65,7 +66,7 @@ class Learner:
         stores = [store for store in (self._given, self._recent, self._older) if store.filled]
         counts = dict.fromkeys(stores, self._batch // len(stores))
         if self._pasted.filled:
-            counts[self._pasted] = self._batch * 5 // 6
+            counts[self._pasted] = int(_PASTED_SHARE * self._batch)
         for _ in range(steps):
             self.classifier.learn(
                 *concatenate([store.draw(n, self._generator) for store, n in counts.items()])

@@ -19,6 +19,8 @@ _GRID_POINTS = 240 * 427
 _FREE_DISTANCE = 6
 _SEARCH_DISTANCE = 32
 _MOST_DISTANCE_COST = 8.0
+# Forward and backward flow may differ by this many squared working pixels, and this share of its square.
+_FLOW_NOISE, _FLOW_ERROR = 2, 0.05
 _HIDDEN_COST = 2.0
 _UNKNOWN_COST = 100.0
 _WARP_IDENTITY = 0.7  # Between objects, the warped mask counts this much more.
@@ -39,14 +41,14 @@ class FramePrior(NamedTuple):
     objects: Tensor  # (N, h, w) on level 1 of the whole view
     box: Box
     patch: Patch
-    prior: Tensor  # (C, h, w) logits
+    logits: Tensor  # (C, h, w)
     identity: Tensor  # (N, h, w) logits that count only between objects
     hidden_cost: Tensor  # (N, 1, 1) logits that count only against the background
     carried: Tensor  # (h, w) bool: reliable flow brought an object here
 
     def decide(self, logits: Tensor) -> Tensor:
         """The classifier's (C, h, w) logits with the priors: first object or not, then which object."""
-        logits = logits + self.prior
+        logits = logits + self.logits
         contest = logits[1:] + self.identity
         logits[1:] = (logits[1:] - self.hidden_cost).amax(0) + contest - contest.amax(0)
         return logits
@@ -73,12 +75,8 @@ class PriorModel:
         back = flow_at(footage, index, previous, points)
         origins = points + back.permute(1, 2, 0)
         mismatch = (back + flow_at(footage, previous, index, origins)).square_().sum(0)
-        reliability = (
-            (mismatch / (2 * footage.grid.step_x**2 + 0.05 * back.square().sum(0)))
-            .clamp_max_(30)
-            .neg_()
-            .exp_()
-        )
+        tolerance = _FLOW_NOISE * footage.grid.step_x**2 + _FLOW_ERROR * back.square().sum(0)
+        reliability = (-(mismatch / tolerance).clamp_max(30)).exp()
         objects = last.objects_at(origins)
         distances = regions.distances(dilate(objects > 0.5, 1)[:, ::2, ::2], view.level(2), origins[::2, ::2])
         distances = distances * (4 * self._unit)

@@ -11,7 +11,8 @@ from stv_torch.learning.features import Features
 from stv_torch.learning.search_region import distance_to
 
 _NEAR = 16  # Grid points from an object, within which the background counts as near.
-_BOUNDARY_WEIGHT = 5.0
+_BOUNDARY_WEIGHT = 5.0  # Most errors lie there.
+_CROWD_POWER = 0.3  # N objects together get N to this power times the samples of one.
 
 
 class Samples(NamedTuple):
@@ -53,7 +54,7 @@ def pick(
     groups = labels.masked_fill(near & (labels == 0), classes).masked_fill_(~usable, classes + 1).flatten()
     sizes = group_size(groups, classes + 2).float()
     objects = sizes[1:classes].sqrt()
-    objects *= (objects > 0).sum().pow(0.3) / objects.sum().clamp_min(1e-6)
+    objects *= (objects > 0).sum().pow(_CROWD_POWER) / objects.sum().clamp_min(1e-6)
     one = sizes.new_ones(1)
     weights = (torch.cat([one, objects, one, 0 * one]) / sizes.clamp_min(1)).index_select(0, groups)
     pixels = draw(

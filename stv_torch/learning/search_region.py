@@ -9,6 +9,7 @@ from stv_torch.core.patches import Patch
 
 FAR = 1e3
 HIDDEN = 0.4  # An object with less than this share of its usual area is searched for.
+_AREA_RATE, _HIDDEN_AREA_RATE = 0.1, 0.02  # How fast the usual area follows; slowly through an occlusion.
 _GROWTH = 0.3  # How far the search spreads in a frame, in square roots of that area.
 
 
@@ -45,7 +46,7 @@ class SearchRegions:
         """Take in the (N,) areas of the newest frame."""
         self.usual_area = torch.where(self.known, self.usual_area, area)
         self.visible = area / self.usual_area.clamp_min(1e-6)
-        rate = torch.where(self.visible < HIDDEN, 0.02, 0.1)
+        rate = torch.where(self.visible < HIDDEN, _HIDDEN_AREA_RATE, _AREA_RATE)
         self.usual_area = self.usual_area.lerp(area, rate)
 
     def distances(self, expected: Tensor, patch: Patch, origins: Tensor) -> Tensor:
