@@ -1,0 +1,64 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+from stv_torch.errors import InputError
+from stv_torch.prompting.prompt import Prompt
+
+SIZE = 40, 60
+
+
+@pytest.mark.parametrize("kind", [list, np.array, torch.tensor])
+def test_lists_arrays_and_tensors_become_tuples(kind):
+    prompt = Prompt(box=kind([1, 2, 30, 20]), points=kind([[3, 4], [5, 6]]), labels=kind([1, 0]))
+    assert (prompt.box, prompt.points, prompt.labels) == ((1, 2, 30, 20), ((3, 4), (5, 6)), (1, 0))
+    assert {type(prompt.box[0]), type(prompt.points[0][0]), type(prompt.labels[0])} == {float, int}
+    assert len({prompt, dataclasses.replace(prompt)}) == 1
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        prompt.box = None
+
+
+def test_the_shapes_that_sam_takes():
+    expected = Prompt(box=(1, 2, 3, 4), points=[(5, 6)], labels=[1])
+    assert Prompt(box=[[1, 2], [3, 4]], points=(5, 6)) == expected
+    assert Prompt(box=[[1, 2, 3, 4]], points=[[[5, 6]]], labels=[[True]]) == expected
+    assert Prompt(box=(1, 2, 3, 4), points=np.zeros((0, 2)), labels=[]).points == ()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({}, "prompt is empty"),
+        ({"points": []}, "prompt is empty"),
+        ({"box": (5, 5, 5, 9)}, r"box \(5, 5, 5, 9\) is empty"),
+        ({"box": (1, 9, 5, 2)}, "is empty"),
+        ({"box": (1, 2, 3)}, "four numbers"),
+        ({"box": "1,2,3,4"}, "not all numbers"),
+        ({"box": (0, 0, np.inf, 4)}, "NaN or infinity"),
+        ({"points": [(1, np.nan)]}, "NaN"),
+        ({"points": [(1, 2, 3)]}, "shape"),
+        ({"points": [(1, 2), (3,)]}, "different lengths"),
+        ({"points": [(1, 2)], "labels": [1, 0]}, "2 for 1 point"),
+        ({"points": [(1, 2)], "labels": [2]}, "got 2"),
+    ],
+)
+def test_a_bad_prompt_is_a_clear_error(arguments, words):
+    with pytest.raises(InputError, match=words):
+        Prompt(**arguments)
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"points": (60, 3)}, {"points": (3, 40)}, {"points": (-1, 3)}, {"box": (60, 0, 70, 9)}]
+)
+def test_outside_the_frame_is_a_clear_error(arguments):
+    with pytest.raises(InputError, match="outside the frame of 60x40"):
+        Prompt(**arguments).check(SIZE)
+
+
+def test_a_box_partly_outside_is_clipped():
+    prompt = Prompt(box=(-5, 10, 99, 20), points=[(59.9, 39.9)])
+    prompt.check(SIZE)
+    assert prompt.window(SIZE) == (slice(10, 21), slice(0, 60))
+    assert prompt.clicks(SIZE) == [(39, 59, True)]
