@@ -45,6 +45,7 @@ class PretendedDevice(contextlib.ExitStack):
         device: what to pass as the device. Its number keeps it apart from a real one in caches.
         operators: the calls of each operator on the device.
         waits: how often each line of code made the host wait for the device.
+        uploads: how often each line copied to the device from unpinned memory, or without `non_blocking`.
         streams: the CUDA streams that were used. `torch.cuda.stream` takes any value as a stream.
     """
 
@@ -52,6 +53,7 @@ class PretendedDevice(contextlib.ExitStack):
         super().__init__()
         self.device = torch.device(kind, 99)
         self.operators, self.waits, self.streams, self.faults = Counter(), Counter(), set(), []
+        self.uploads = Counter()
         self.thread, self.owner, self.lock = _ThreadState(), threading.current_thread(), threading.Lock()
 
     def __enter__(self):
@@ -138,6 +140,8 @@ class _Placement(TorchFunctionMode):
             return function(*arguments, **options)
         if name in ("to", "cpu", "cuda", "type_as"):
             return self._move(name, *arguments, **options)
+        if name == "pin_memory":
+            return self._pin(arguments[0])
         inputs = _tensors((arguments, options))
         on_device = any(map(_is_on_device, inputs))
         if options.get("device") is not None:
@@ -183,7 +187,7 @@ class _Placement(TorchFunctionMode):
         if name in ("cpu", "cuda"):
             arguments = (name,)
         copy = options.pop("copy", False)
-        device, dtype, _, layout = torch._C._nn._parse_to(*arguments, **options)
+        device, dtype, non_blocking, layout = torch._C._nn._parse_to(*arguments, **options)
         if arguments and isinstance(arguments[0], Tensor):
             on_device = _is_on_device(arguments[0])
         else:
@@ -193,7 +197,17 @@ class _Placement(TorchFunctionMode):
         result = tensor.to(dtype or tensor.dtype, copy=copy or moves, **layout)
         if moves and not on_device:
             self.gpu.wait()
+        if moves and on_device and not (non_blocking and getattr(tensor.untyped_storage(), "pinned", False)):
+            with self.gpu.lock:
+                self.gpu.uploads[_caller()] += 1
         return self._place(result) if on_device else result
+
+    def _pin(self, tensor):
+        if _is_on_device(tensor) or self.gpu.device.type != "cuda":
+            self.gpu.fail("only the host's tensors can be pinned, and only for CUDA")
+        pinned = tensor.clone()
+        pinned.untyped_storage().pinned = True
+        return pinned
 
     def _copy(self, tensor, on_device):
         if _is_on_device(tensor) and not on_device:

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
 
-from stv_torch.clip.footage import FlowSource
-from stv_torch.core.grids import size_of
+from stv_torch.clip.footage import FlowSource, Footage
+from stv_torch.core.devices import upload
 from stv_torch.errors import InputError
 from stv_torch.motion.flow import Dis, Flow, check_flow, pairwise_flow, resize_flow
 from stv_torch.motion.raft import Raft
@@ -37,10 +37,14 @@ def resolve_flow(flow: FlowArgument, weights: str | PathLike[str] | None, dis: D
 
 def flow_source(flow: FlowArgument, frame_count: int) -> FlowChoice:
     """From an estimator, a function of two frames, or the (forward, backward) flow of the whole video."""
-    if isinstance(flow, Dis | Raft):
-        return FlowChoice(flow.name, lambda frames, _: flow(frames))
+    if isinstance(flow, Dis):
+        return FlowChoice(flow.name, lambda footage, frames: flow(footage.host_frames(frames)))
+    if isinstance(flow, Raft):
+        return FlowChoice(flow.name, lambda footage, frames: flow(footage.working_frames(frames)))
     if callable(flow):
-        return FlowChoice("custom", lambda frames, _: pairwise_flow(frames, flow))
+        return FlowChoice(
+            "custom", lambda footage, frames: pairwise_flow(footage.working_frames(frames), flow)
+        )
     if not isinstance(flow, tuple | list) or len(flow) != 2:
         raise InputError(
             f"flow must be a name, a function of two frames or (forward, backward), got {type(flow).__name__}"
@@ -48,8 +52,8 @@ def flow_source(flow: FlowArgument, frame_count: int) -> FlowChoice:
     for name, field in zip(Flow._fields, flow, strict=True):
         check_flow(field, frame_count - 1, f"the {name} flow")
 
-    def take(frames: Tensor, start: int) -> Flow:
-        fields = (field[start : start + len(frames) - 1].to(frames.device) for field in flow)
-        return Flow(*(resize_flow(field, size_of(frames)) for field in fields))
+    def take(footage: Footage, frames: range) -> Flow:
+        fields = (upload(field[frames[0] : frames[-1]].contiguous(), footage.device) for field in flow)
+        return Flow(*(resize_flow(field, footage.working_size) for field in fields))
 
     return FlowChoice("precomputed", take)

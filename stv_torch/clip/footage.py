@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from stv_torch.core.devices import Helper, plain_modes
+from stv_torch.core.devices import Helper, plain_modes, upload
 from stv_torch.core.grids import bounded_size, resize
 from stv_torch.core.patches import Patch
 from stv_torch.core.stopwatch import Stopwatch
@@ -20,9 +20,11 @@ from stv_torch.motion.flow import Flow
 WORKING_PIXELS = 427 * 240
 _BLOCK = 8  # Frame pairs for one call of the flow, so that RAFT can batch them and share encodings.
 _FRAME_BYTES = 640 * 2**20
+_UPLOADED_FRAMES = 8  # At full size. Each is used a few times in a row.
+_WORKING_FRAMES = 128  # More than a window has.
 
-# From the (B + 1, 3, h, w) working frames that begin at an index, the flow between them.
-FlowSource = Callable[[Tensor, int], Flow]
+# The flow between a run of frames, at working size, on the host or on the footage's device.
+FlowSource = Callable[["Footage", range], Flow]
 Key = TypeVar("Key", bound=Hashable)
 Value = TypeVar("Value")
 
@@ -37,6 +39,9 @@ class Recent(Generic[Value]):
         self.size = size
         self._values: OrderedDict[Hashable, Future[Value]] = OrderedDict()
         self._lock = threading.Lock()
+
+    def __contains__(self, index: Hashable) -> bool:
+        return index in self._values
 
     def get(self, index: Key, make: Callable[[Key], Value]) -> Value:
         """The value for `index`, made now if it is not held."""
@@ -56,7 +61,11 @@ class Recent(Generic[Value]):
 
 
 class Footage:
-    """Frames at full and at working size, and the flow at working size. With `keep`, flow is made once."""
+    """Frames at full and at working size, and the flow at working size. With `keep`, flow is made once.
+
+    Frames are decoded and shrunk on the host, where DIS needs them, so nothing comes back from the device.
+    What is returned for one frame is shared, and not to be modified.
+    """
 
     def __init__(
         self, video: Video, flow: FlowSource, device: torch.device, stopwatch: Stopwatch, *, keep: bool
@@ -66,10 +75,13 @@ class Footage:
         self.working_size = bounded_size(video.size, WORKING_PIXELS)
         self.grid = Patch.covering(self.size, self.working_size)
         frames = min(5 * _BLOCK, max(2, _FRAME_BYTES // (3 * self.size[0] * self.size[1])))
-        self._frames: Recent[Tensor] = Recent(frames)
+        self._decoded: Recent[Tensor] = Recent(frames)
         self._lead = max(1, frames // _BLOCK - 2) * _BLOCK  # Frames read ahead must last until they are used.
-        self._working: Recent[Tensor] = Recent(None if keep else 128)
-        self._blocks: Recent[Tensor] = Recent(None if keep else 16)
+        self._shrunk: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES)
+        self._frames: Recent[Tensor] = Recent(min(frames, _UPLOADED_FRAMES))
+        self._working: Recent[Tensor] = Recent(_WORKING_FRAMES)
+        self._blocks: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES // _BLOCK)
+        self._widened: Recent[Tensor] = Recent(2)  # A frame's two neighbours may lie in different blocks.
         self._estimating = threading.Lock()  # A caller's flow function need not be safe to share.
 
     def __len__(self) -> int:
@@ -87,51 +99,73 @@ class Footage:
 
     def frame(self, index: int) -> Tensor:
         """(3, H, W) uint8."""
-        return self._frames.get(index, self._read)
+        return self._frames.get(index, lambda _: upload(self._decoded.get(index, self._read), self.device))
 
     def working_frame(self, index: int) -> Tensor:
         """(3, h, w) uint8."""
-        return self._working.get(index, self._shrink)
+        return self._working.get(index, lambda _: upload(self._shrunk.get(index, self._shrink), self.device))
 
     def working_frames(self, frames: range) -> Tensor:
         """(T, 3, h, w) uint8."""
         return torch.stack([self.working_frame(index) for index in frames])
 
+    def host_frames(self, frames: range) -> Tensor:
+        """`working_frames` on the host, with channels last in memory, as OpenCV takes them."""
+        pictures = [self._shrunk.get(index, self._shrink).permute(1, 2, 0) for index in frames]
+        return torch.stack(pictures).permute(0, 3, 1, 2)
+
     def flow_between(self, source: int, target: int) -> Tensor:
         """(2, h, w) flow from a frame to the next or the previous one, in working pixels."""
         block, pair = divmod(min(source, target), _BLOCK)
-        return self._blocks.get(block, self._estimate)[int(target < source), pair].float()
+        return self._widened.get(block, lambda _: self._block(block).float())[int(target < source), pair]
 
     def flow(self, frames: range) -> Flow:
         """The flow between a run of frames, in half precision."""
         fields = torch.empty(2, len(frames) - 1, 2, *self.working_size, dtype=torch.half, device=self.device)
-        for pair, index in enumerate(self.ahead(frames[:-1])):
-            fields[:, pair] = self._blocks.get(index // _BLOCK, self._estimate)[:, index % _BLOCK]
+        for index in self.ahead(frames[:-1]):
+            block, pair = divmod(index, _BLOCK)
+            if index == frames[0] or not pair:
+                part = self._block(block)[:, pair : pair + frames[-1] - index]
+                fields.narrow(1, index - frames[0], part.shape[1]).copy_(part)
         return Flow(*fields)
 
     def ahead(self, frames: range) -> Iterator[int]:
-        """Each of `frames`, while a thread decodes the next ones and estimates their flow."""
-        pool, asked = Helper(self.device), set()
+        """Each of `frames`, while one thread decodes the next ones and another estimates their flow."""
+        decoder, estimator, asked = Helper(self.device), Helper(self.device), set()
         try:
             for position, index in enumerate(frames):
                 for pair in frames[position : position + self._lead + 1]:
-                    if pair < len(self) - 1 and pair // _BLOCK not in asked:
-                        asked.add(pair // _BLOCK)
-                        pool.submit(self._blocks.get, pair // _BLOCK, self._estimate)
+                    if pair < len(self) - 1 and (block := pair // _BLOCK) not in asked:
+                        asked.add(block)
+                        if block not in self._blocks:
+                            decoder.submit(self._decode_block, block)
+                            estimator.submit(self._block, block)
                 yield index
         finally:
-            pool.shutdown(cancel_futures=True)
+            decoder.shutdown(cancel_futures=True)
+            estimator.shutdown(cancel_futures=True)
 
     def _read(self, index: int) -> Tensor:
         with self.stopwatch("decoding"):
-            return torch.from_numpy(self.video.read(index)).to(self.device).permute(2, 0, 1)
+            return torch.from_numpy(self.video.read(index)).permute(2, 0, 1)
 
     def _shrink(self, index: int) -> Tensor:
-        return resize(self.frame(index)[None], self.working_size)[0]
+        return resize(self._decoded.get(index, self._read)[None], self.working_size)[0]
+
+    def _decode_block(self, block: int) -> range:
+        """A block's frames, which are now held at working size."""
+        frames = range(block * _BLOCK, min((block + 1) * _BLOCK + 1, len(self)))
+        for index in frames:
+            self._shrunk.get(index, self._shrink)
+        return frames
+
+    def _block(self, block: int) -> Tensor:
+        """(2, B, 2, h, w) forward and backward flow in half precision."""
+        return self._blocks.get(block, self._estimate)
 
     def _estimate(self, block: int) -> Tensor:
-        start = block * _BLOCK
         with plain_modes(self.device):
-            frames = self.working_frames(range(start, min(start + _BLOCK + 1, len(self))))
+            frames = self._decode_block(block)
             with self._estimating, self.stopwatch("flow"):
-                return torch.stack(self._flow(frames, start)).clamp(-1e4, 1e4).half()
+                fields = torch.stack([field.half() for field in self._flow(self, frames)])
+                return upload(fields, self.device).clamp_(-1e4, 1e4)

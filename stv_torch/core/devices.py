@@ -54,6 +54,13 @@ def with_host_fallback(function: Callable[..., Tensor], first: Tensor, *rest: An
     return function(*on_host, **options).to(first.device)
 
 
+def upload(values: Tensor, device: torch.device) -> Tensor:
+    """`values` on `device`. A plain copy to CUDA would make the host wait for all that is queued there."""
+    if device.type == "cuda" and values.is_cpu:
+        return values.pin_memory().to(device, non_blocking=True)
+    return values.to(device)
+
+
 @functools.cache
 def fastest_dtype(device: torch.device) -> torch.dtype:
     """bfloat16 where the device computes in it natively, else float32: emulation is many times slower."""
@@ -105,14 +112,14 @@ def own_modes(device: torch.device, *, share_cores: bool = False) -> Iterator[No
 
 
 class Helper(ThreadPoolExecutor):
-    """A second thread, and the only way that our work gets into one.
+    """A second thread, or several, and the only way that our work gets into one.
 
     Work runs in `plain_modes`, on the CUDA stream of whoever submits it, so the device keeps the two
     threads' operations in order. MPS cannot be shared by threads: there the work is done at once.
     """
 
-    def __init__(self, device: torch.device) -> None:
-        super().__init__(1)
+    def __init__(self, device: torch.device, threads: int = 1) -> None:
+        super().__init__(threads)
         self._device = device
 
     def submit(self, work: Callable[..., Value], /, *arguments: Any, **options: Any) -> Future[Value]:

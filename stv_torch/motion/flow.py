@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from stv_torch.core.devices import Helper, upload
 from stv_torch.core.grids import Size, as_colours, resize, size_of, xy
 from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError
@@ -29,7 +29,7 @@ def resize_flow(flow: Tensor, size: Size) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class Dis:
-    """OpenCV's dense inverse search. Call it on (T, 3, H, W) frames. It runs on the host."""
+    """OpenCV's dense inverse search. Call it on (T, 3, H, W) frames. It runs on the host's cores."""
 
     name = "dis"
 
@@ -53,11 +53,21 @@ class Dis:
             for frame in frames.permute(0, 2, 3, 1).contiguous().cpu().numpy()
         ]
         fields = np.empty((2, len(grey) - 1, 2, height, width), np.float32)
-        search = self._search()
-        for index, (first, second) in enumerate(pairwise(grey)):
-            for field, pair in zip(fields[:, index], ((first, second), (second, first)), strict=True):
-                field[:] = search.calc(*pair, None)[:height, :width].transpose(2, 0, 1)  # type: ignore[call-overload]
-        return Flow(*torch.from_numpy(fields).to(frames.device))
+        jobs = list(np.ndindex(*fields.shape[:2]))
+        # OpenCV's own threads gain little on so small a picture. The other half of the cores is the caller's.
+        threads = max(1, min(cv2.getNumThreads() // 2, len(jobs)))
+
+        def work(share: int) -> None:
+            search = self._search()
+            for back, pair in jobs[share::threads]:
+                field = search.calc(grey[pair + back], grey[pair + 1 - back], None)  # type: ignore[call-overload]
+                fields[back, pair] = field[:height, :width].transpose(2, 0, 1)
+
+        with Helper(torch.device("cpu"), threads) as helper:
+            others = helper.map(work, range(1, threads))
+            work(0)
+            list(others)
+        return Flow(*upload(torch.from_numpy(fields), frames.device))
 
     def _search(self) -> cv2.DISOpticalFlow:
         search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)

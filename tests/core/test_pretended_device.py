@@ -88,6 +88,15 @@ def test_waits_are_counted_on_every_thread(name, in_thread):
     assert run("cuda", WAITS[name], in_thread=in_thread).waits == {line: 1}
 
 
+@pytest.mark.parametrize("pinned", [False, True])
+@pytest.mark.parametrize("non_blocking", [False, True])
+def test_only_a_pinned_and_non_blocking_upload_is_free(pinned, non_blocking):
+    def work(x):
+        (torch.ones(3).pin_memory() if pinned else torch.ones(3)).to(x.device, non_blocking=non_blocking)
+
+    assert run("cuda", work).uploads.total() == (not (pinned and non_blocking))
+
+
 def test_sound_code_neither_fails_nor_waits():
     def work(x):
         layer, host = torch.nn.Linear(3, 1).to(x.device), torch.ones(3)
