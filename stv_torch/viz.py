@@ -64,7 +64,8 @@ def trajectories(frame: Any, tracks: Trajectories, index: int) -> Image.Image:
     colours = _heat(as_array(tracks.length / tracks.frame_count)[None])[0] if tails else np.zeros(0)
     for track, tail in tails.items():
         pen.line(tail + tail[-2:], tuple(colours[track].tolist()))
-        pen.circle(tail[-2:], 1, tuple(colours[track].tolist()))
+        x, y = tail[-2:]
+        pen.ellipse((x - 1, y - 1, x + 1, y + 1), tuple(colours[track].tolist()))
     return image
 
 
