@@ -13,13 +13,15 @@ from torch import Tensor
 
 from stv_torch.clip.flow_choice import FlowArgument
 from stv_torch.core.devices import own_modes, resolve_device
-from stv_torch.core.grids import Size, resize
+from stv_torch.core.grids import resize
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.images import as_array
 from stv_torch.io.limits import check_objects
+from stv_torch.io.masks.given import read_alone
 from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
+from stv_torch.io.video.frames import Video
 from stv_torch.io.video.sources import VideoSource
 from stv_torch.presets import Preset
 from stv_torch.run.opening import OpenClip, Options
@@ -127,7 +129,7 @@ class VideoPredictor:
         """
         state, name = inference_state, f"the mask of object {obj_id!r}"
         frame = frame_number(frame_idx, state["num_frames"], "frame_idx")
-        inside = _read_mask(mask, state["_clip"].video.size, name)
+        inside = _read_mask(mask, frame, state["_clip"].video, name)
         if obj_id not in state["obj_ids"]:
             check_objects(len(state["obj_ids"]) + 1, name)
             _set_objects(state, [*state["obj_ids"], obj_id])
@@ -243,18 +245,19 @@ def _set_objects(state: State, names: list[Any]) -> None:
     state["obj_id_to_idx"] = {name: place for place, name in enumerate(names)}
 
 
-def _read_mask(mask: MaskSource, size: Size, name: str) -> Tensor:
+def _read_mask(mask: MaskSource, frame: int, video: Video, name: str) -> Tensor:
     """(H, W) bool. Unlike elsewhere, an array may hold logits or be square, as SAM's outputs do."""
+    size = video.size
     if isinstance(mask, np.ndarray | Tensor) and mask.ndim >= 2 and set(mask.shape[:-2]) <= {1}:
         values: Any = as_array(mask).reshape(mask.shape[-2:])
         is_logits = values.dtype.kind == "f" and values.size > 0 and values.min() < 0
         is_square = values.shape[0] == values.shape[1] and values.dtype.kind in "biuf"
         if is_logits or (is_square and values.shape != size):
             if not is_square:
-                check_aspect((values.shape[0], values.shape[1]), size, name)
+                check_aspect((values.shape[0], values.shape[1]), size, name, video.pixel_aspect)
             scores = values.clip(-1e4, 1e4) if is_logits else (MaskReader().read(values, name).ids > 0) - 0.5
             return resize(torch.from_numpy(scores.astype(np.float32))[None, None], size)[0, 0] > 0
-    return torch.from_numpy(MaskReader(size).read(mask, name).ids > 0)
+    return torch.from_numpy(read_alone(mask, frame, video, name))
 
 
 class _Tracked(NamedTuple):

@@ -19,14 +19,14 @@ if TYPE_CHECKING:
 def segment(
     video: options.Video,
     mask: Annotated[
-        Path, Argument(metavar="MASK", help="The objects on one frame: an image, .npy or .json file.")
+        Path, Argument(metavar="MASK", help="The objects: an image, .npy, .json or .txt file, or a folder.")
     ],
     output: options.Output,
     preset: options.Preset = None,
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
-    frame: options.Frame = 0,
+    frame: options.Frame = None,
     keyframe: Annotated[
         list[str] | None,
         Option(metavar="N[:ID]=MASK", help="One more mask; with ID, of that object alone. Repeatable."),
@@ -138,7 +138,7 @@ def inspect(
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
-    frame: options.Frame = 0,
+    frame: options.Frame = None,
     saved: options.Saved = None,
 ) -> None:
     """Write a picture of each stage."""

@@ -32,7 +32,10 @@ FlowWeights = Annotated[
 Device = Annotated[
     str | None, Option(metavar="D", help="Such as cpu or cuda:1. By default CUDA if there is one.")
 ]
-Frame = Annotated[int, Option(metavar="N", help="The frame that MASK is of, counted from 0.")]
+Frame = Annotated[
+    int | None,
+    Option(metavar="N", help="The frame that MASK is of, from 0. By default the one it names, or 0."),
+]
 Saved = Annotated[Path | None, Option("--analysis", metavar="FILE", help="A saved analysis of VIDEO.")]
 Profile = Annotated[bool, Option("--profile", help="Print the time of each stage.")]
 Export = Annotated[
@@ -48,9 +51,9 @@ def formats(export: list[str] | None) -> list[str]:
     return [name.strip() for names in export or ["indexed"] for name in names.split(",")]
 
 
-def given_masks(mask: Path, frame: int, keyframes: list[str] | None) -> dict[int, Any]:
+def given_masks(mask: Path, frame: int | None, keyframes: list[str] | None) -> dict[int | None, Any]:
     """MASK and each --keyframe N=MASK or N:ID=MASK, by frame."""
-    masks: dict[int, Any] = {frame: mask}
+    masks: dict[int | None, Any] = {frame: mask}
     for keyframe in keyframes or []:
         if not (parts := re.fullmatch(r"\s*(-?\d+)\s*(?::\s*(\d+)\s*)?=(.+)", keyframe, re.DOTALL)):
             raise InputError(f"--keyframe {keyframe}: must be N=MASK or N:ID=MASK, such as 40=fix.png")

@@ -12,6 +12,7 @@ from stv_torch.errors import InputError
 from stv_torch.io.images import list_images, open_image
 from stv_torch.io.masks.reader import Mask, MaskReader
 from stv_torch.io.text import read_json, read_text
+from stv_torch.io.video.folders import list_frames
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Clip:
     def stems(self) -> list[str]:
         """The names of all frames; of the annotated ones if the frames are not there."""
         folder = self.frames if self.frames.is_dir() else next(iter(self._folders.values()))
-        return [path.stem for path in list_images(folder)]
+        return [path.stem for path in list_frames(folder)]
 
     @cached_property
     def annotated(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,15 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from stv_torch.core.grids import Size
 from stv_torch.errors import InputError
+from stv_torch.io.levels import Levels, stretched
 from stv_torch.io.limits import check_size, too_large
+from stv_torch.io.tiff import deep_pixels
 
 IMAGE_SUFFIXES = frozenset(
     f".{name}"
     for name in ("jpg", "jpeg", "jfif", "png", "bmp", "tif", "tiff", "webp", "ppm", "pgm", "gif", "avif")
 )
+OBJECTS_FIELD = "stv_torch objects"  # The text in our PNGs that lists ids and names.
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF", "AVIF")
 
 
@@ -29,16 +32,26 @@ def natural_key(name: str) -> tuple[list[Any], str]:
 
 def list_images(folder: Path) -> list[Path]:
     """The image files directly in `folder`, in natural order. Hidden files are left out."""
+    return check_stems(list_files(folder, IMAGE_SUFFIXES))
+
+
+def list_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
+    """The files of some kinds directly in `folder`, in natural order. Hidden files are left out."""
     try:
-        paths = [path for path in folder.iterdir() if path.suffix.lower() in IMAGE_SUFFIXES]
+        paths = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
     except OSError as error:
         raise InputError(f"{folder}: cannot be listed ({error.strerror}); check the path") from None
     paths = [path for path in paths if not path.name.startswith(".") and not path.is_dir()]
+    return sorted(paths, key=lambda path: (natural_key(path.stem), path.name))
+
+
+def check_stems(paths: list[Path]) -> list[Path]:
+    """`paths`, if no two have one stem."""
     seen: dict[str, Path] = {}
-    for path in sorted(paths, key=lambda path: (natural_key(path.stem), path.name)):
+    for path in paths:
         if (other := seen.setdefault(path.stem.casefold(), path)) != path:
             raise InputError(f"{path}: has the same stem as {other.name}; remove or rename one of them")
-    return list(seen.values())
+    return paths
 
 
 @contextlib.contextmanager
@@ -71,6 +84,8 @@ def upright(image: Image.Image) -> Image.Image:
 
 def checked_size(path: Path) -> Size:
     """The upright (H, W) of an image file that is not cut off. Whole JPEGs and PNGs are not decoded."""
+    if (pixels := deep_pixels(path)) is not None:
+        return pixels.shape[0], pixels.shape[1]
     with open_image(path) as image, path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 8))
         ending = {"JPEG": b"\xff\xd9", "PNG": b"IEND\xaeB`\x82"}.get(image.format or "")
@@ -81,25 +96,34 @@ def checked_size(path: Path) -> Size:
         return image.size if exif.get(ExifTags.Base.Orientation) in (5, 6, 7, 8) else image.size[::-1]
 
 
+def file_pixels(path: Path) -> np.ndarray:
+    """The upright `image_pixels` of a file."""
+    if (pixels := deep_pixels(path)) is not None:
+        return pixels
+    with open_image(path) as image:
+        return image_pixels(upright(image))
+
+
+def image_pixels(image: Image.Image) -> np.ndarray:
+    """(H, W) deep samples as they are, else (H, W, 3 | 4) uint8."""
+    if image.mode.startswith(("I", "F")):
+        pixels = np.asarray(image)
+        fits = image.mode != "F" and pixels.min() >= 0 and pixels.max() <= 65535
+        return pixels.astype(np.uint16) if fits else pixels
+    mode = "RGBA" if image.has_transparency_data else "RGB"
+    return np.asarray(image if image.mode == mode else image.convert(mode))
+
+
 def image_to_rgb(image: Image.Image, name: object) -> np.ndarray:
     """(H, W, 3) uint8. Deep pixels are scaled, and transparent ones lie on white."""
-    if image.mode.startswith("I"):
-        pixels = np.asarray(image)
-        if pixels.min() < 0 or pixels.max() > 65535:
-            raise InputError(
-                f"{name}: has signed or 32-bit pixels of unknown range; save it with 8 or 16 bits"
-            )
-        return array_to_rgb(pixels.astype(np.uint16), name)
-    if image.mode == "F":
-        return array_to_rgb(np.asarray(image), name)
-    if image.has_transparency_data:
-        return array_to_rgb(np.asarray(image.convert("RGBA")), name)
-    return np.array(image if image.mode == "RGB" else image.convert("RGB"))
+    return array_to_rgb(image_pixels(image), name)
 
 
-def array_to_rgb(pixels: np.ndarray, name: object) -> np.ndarray:
-    """(H, W, 3) uint8 from (H, W) or (H, W, 1 | 3 | 4) of uint8, uint16, or floats in [0, 1]."""
-    if pixels.dtype == np.uint16:
+def array_to_rgb(pixels: np.ndarray, name: object, levels: Levels | None = None) -> np.ndarray:
+    """(H, W, 3) uint8 from (H, W) or (H, W, 1 | 3 | 4) of uint8, uint16, floats in [0, 1] or `levels`."""
+    if levels is not None and pixels.dtype != np.uint8:
+        pixels = stretched(pixels, levels)
+    elif pixels.dtype.name == "uint16":
         pixels = ((pixels.astype(np.uint32) + 128) // 257).astype(np.uint8)
     elif pixels.dtype.kind == "f":
         low, high = pixels.min(), pixels.max()

@@ -1,5 +1,6 @@
 """Another model's output for every frame, checked and read on demand."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -9,10 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stv_torch.errors import InputError
+from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.images import as_array, list_images
 from stv_torch.io.limits import check_objects
+from stv_torch.io.masks.given import joined, preview, warn_of_order
+from stv_torch.io.masks.placing import Placer
 from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
+from stv_torch.io.masks.sources import Part, file_part, holds_annotations, parts_of
+from stv_torch.io.tiff import read_labels
 from stv_torch.io.video.frames import Video
 from stv_torch.run.prompts import Objects
 
@@ -32,6 +37,8 @@ def read_predictions(source: Predictions, video: Video) -> Predicted:
     name: object = "the predictions"
     if isinstance(source, str | PathLike):
         name = path = Path(source)
+        if (parts := _by_name(path, video)) is not None:
+            return _from_parts(parts, video, name)
         frames = _open(path, video)
     if not isinstance(frames, np.ndarray | Tensor | Sequence):
         raise InputError(
@@ -45,7 +52,35 @@ def read_predictions(source: Predictions, video: Video) -> Predicted:
     first = as_array(frames[0]) if isinstance(frames[0], np.ndarray | Tensor) else None
     if first is not None and first.dtype.kind in "fb":
         return _from_probabilities(frames, video, name)
-    return _from_masks(frames, video, name)
+    placer = Placer(video)
+    return _from_parts([_parts(frames, index, placer, name) for index in range(len(video))], video, name)
+
+
+def _parts(frames: Any, index: int, placer: Placer, name: object) -> list[Part]:
+    mask, called = frames[index], f"{name}, frame {index}"
+    if isinstance(mask, str | PathLike) and Path(mask).suffix.lower() != ".json":  # The order counts.
+        return [file_part(Path(mask))]
+    return parts_of(mask, index, placer, called)[index]
+
+
+def _by_name(path: Path, video: Video) -> list[list[Part]] | None:
+    """Each frame's masks from annotations, or from a folder for each object. A frame without any is empty."""
+    if not (
+        holds_annotations(path) or not list_images(path) if path.is_dir() else path.suffix.lower() == ".json"
+    ):
+        return None
+    parts = parts_of(path, None, placer := Placer(video))
+    placer.warn()
+    if len(parts) < len(video):
+        message = (
+            f"{path}: has masks for {len(parts)} of {len(video)} frames, so the others are taken as empty"
+        )
+        if 2 * len(parts) <= len(video):
+            raise InputError(
+                f"{path}: has masks for {len(parts)} of {len(video)} frames; to go on from a few, use segment"
+            )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return [parts.get(index, [Part(np.zeros(video.size, bool), str(path))]) for index in range(len(video))]
 
 
 def _open(path: Path, video: Video) -> Any:
@@ -53,6 +88,8 @@ def _open(path: Path, video: Video) -> Any:
         files = list_images(path)
         by_stem = {file.stem: file for file in files}
         return [by_stem[stem] for stem in video.names] if by_stem.keys() >= set(video.names) else files
+    if (pages := read_labels(path)) is not None:
+        return pages
     try:
         return np.lib.format.open_memmap(path, mode="r")
     except Exception:  # NumPy parses the header as Python, and raises whatever that does.
@@ -67,7 +104,7 @@ def _from_probabilities(frames: Any, video: Video, name: object) -> Predicted:
         return values.view(-1, *values.shape[-2:])
 
     shape, is_softmax = read(0).shape, True
-    check_aspect((shape[1], shape[2]), video.size, name)
+    check_aspect((shape[1], shape[2]), video.size, name, video.pixel_aspect)
     for index in range(len(video)):
         values = read(index)
         if values.shape != shape or not (values.min() >= -1e-3 and values.max() <= 1 + 1e-3):
@@ -83,17 +120,16 @@ def _from_probabilities(frames: Any, video: Video, name: object) -> Predicted:
     )
 
 
-def _from_masks(frames: Any, video: Video, name: object) -> Predicted:
-    reader = MaskReader(video.size)
-
-    def ids_of(index: int) -> np.ndarray:
-        return reader.read(frames[index], f"{name}, frame {index}", video.names[index]).ids
-
-    ids = sorted(set().union(*(np.unique(ids_of(index)).tolist() for index in range(len(video)))) - {0}) or [
-        1
-    ]
-    check_objects(len(ids), name)
-    objects = Objects(tuple(ids), reader.legend.palette, tuple(reader.files))
+def _from_parts(parts: list[list[Part]], video: Video, name: object) -> Predicted:
+    reader = MaskReader.of(video)
+    every = [part for own in parts for part in own]
+    preview(
+        [part for part in every if not isinstance(part.source, Path) or part.owner or part.mentions], reader
+    )
+    warn_of_order(every)
+    objects = Objects.read_by(reader, set().union(*(joined(own, reader).present for own in parts)) or {1})
+    check_objects(len(objects.ids), name)
+    ids = np.array(objects.ids)[:, None, None]
     return Predicted(
-        objects, lambda index: torch.from_numpy(ids_of(index) == np.array(ids)[:, None, None]).float()
+        objects, lambda index: torch.from_numpy(joined(parts[index], reader).mask.ids == ids).float()
     )

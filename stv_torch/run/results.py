@@ -93,6 +93,11 @@ class _Outcome:
         return list(self._run.objects.ids)
 
     @property
+    def object_names(self) -> list[str]:
+        """The label of each of `object_ids`; "object 3" for one that was given none."""
+        return self._run.objects.names
+
+    @property
     def summary(self) -> str:
         """The preset, flow, device and working resolution of the run."""
         return self._run.summary

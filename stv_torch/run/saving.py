@@ -1,5 +1,6 @@
 """Saved analyses. docs/formats.md describes the file; every later release must open every version."""
 
+import copy
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,9 +18,11 @@ from stv_torch.core.devices import own_modes
 from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError
 from stv_torch.io.archive import Archive, read_archive, write_archive
+from stv_torch.io.images import IMAGE_SUFFIXES, list_files, list_images
 from stv_torch.io.limits import check_size
 from stv_torch.io.video.frames import ImageVideo, MemoryVideo, Video
 from stv_torch.io.video.sources import open_video
+from stv_torch.io.video.stacks import StackVideo
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
 from stv_torch.presets import PRESETS
@@ -54,6 +57,7 @@ def save_analysis(clip: OpenClip, path: Path) -> None:
             "fingerprint": video.fingerprint,
             "size": video.size,
             "names": video.names,
+            "levels": video.levels,
             "times": [[time.numerator, time.denominator] for time in video.times],
             "paths": [str(place) for place in places],
             "relative_paths": [_relative(place, path.absolute().parent) for place in places],
@@ -170,6 +174,10 @@ def _source(archive: Archive, path: Path, given: Video | None) -> Video:
     """The analysed video: the given one, the frames in the file, or the files that it names."""
     record = archive.header["video"]
     check_size(*record["size"], path)  # type: ignore[call-arg]
+    if (levels := record.get("levels")) is not None:
+        low, high = np.array(levels, float)
+        if low.shape not in ((1,), (3,)) or not (np.isfinite(high - low) & (low < high)).all():
+            raise ValueError("its levels are no range")
     if given is not None:
         return _checked(given, record, path)
     if record["paths"]:
@@ -180,7 +188,22 @@ def _source(archive: Archive, path: Path, given: Video | None) -> Video:
     )
 
 
+def _as_analysed(video: Video, record: dict[str, Any]) -> Video:
+    """A record without `levels` is from when every page and image was a frame, and none was stretched."""
+    if "levels" not in record and len(video) != len(record["names"]) and video.path is not None:
+        if isinstance(video, StackVideo):
+            video = StackVideo(video.path, flat=True)
+        elif isinstance(video, ImageVideo) and video.path:
+            video = ImageVideo(list_images(video.path), video.path)
+    levels = record.get("levels")
+    if video.levels != levels and (record["paths"] or levels is None):
+        video = copy.copy(video)
+        video.levels = levels
+    return video
+
+
 def _checked(video: Video, record: dict[str, Any], path: Path) -> Video:
+    video = _as_analysed(video, record)
     fingerprint = video.fingerprint if record["paths"] else video.pixel_fingerprint()
     if (
         fingerprint != record["fingerprint"]
@@ -205,14 +228,23 @@ class _Elsewhere(Video):
         if any(name.startswith(".") or Path(name).name != name for name in self.names):
             raise ValueError("a frame's name is a path")
         self.fingerprint, self.times = record["fingerprint"], [Fraction(*time) for time in record["times"]]
+        self.levels = record.get("levels")
         places = [analysis.absolute().parent / place for place in record["relative_paths"]]
         self._places = places if places[0].exists() else [Path(place) for place in record["paths"]]
         self.path = self._places[0] if len(self._places) == 1 else None
         is_folder = self.path is not None and self.path.is_dir()
-        self.files = list(self._places[0].iterdir()) if is_folder else self._places
+        stems = {name: index for index, name in enumerate(self.names)}
+        self.files = self._places
+        if is_folder:
+            frames = [file for file in list_files(self._places[0], IMAGE_SUFFIXES) if file.stem in stems]
+            self.files = sorted(frames, key=lambda file: stems[file.stem])
 
     def _decode(self, index: int) -> np.ndarray:
         return self._video.read(index)
+
+    @cached_property
+    def pixel_aspect(self) -> Fraction:
+        return self._video.pixel_aspect
 
     def _stop_decoding(self) -> None:
         if "_video" in vars(self):

@@ -1,6 +1,8 @@
 """Masks in every form that users bring, as maps of object ids."""
 
+import contextlib
 import warnings
+from fractions import Fraction
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -11,16 +13,21 @@ from torch import Tensor
 
 from stv_torch.core.grids import Size
 from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import IMAGE_SUFFIXES, as_array, open_image, upright
+from stv_torch.io.images import IMAGE_SUFFIXES, OBJECTS_FIELD, as_array, open_image, upright
 from stv_torch.io.limits import MOST_MASK_BYTES, check_file, check_objects, check_size
-from stv_torch.io.masks.annotations import read_annotations
+from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, draw_sheet, read_sheets
 from stv_torch.io.masks.flat_colours import has_soft_edges
+from stv_torch.io.masks.layers import as_layers, follows_one_object, ids_in_layers
 from stv_torch.io.masks.legend import NO_LABEL, Legend
 from stv_torch.io.masks.pictures import ids_in_picture
+from stv_torch.io.masks.sheets import Sheet
 from stv_torch.io.palette import UNLABELLED, davis_palette
+from stv_torch.io.tiff import read_labels
+from stv_torch.io.video.frames import Video
 
 _SWAPPED = "(are the video and the mask swapped?)"
 _ASPECT_TOLERANCE = 0.02
+_IGNORED = (-1, -100)  # The second is PyTorch's.
 
 
 class Mask(NamedTuple):
@@ -36,40 +43,72 @@ MaskSource: TypeAlias = str | PathLike[str] | np.ndarray | Tensor | Image.Image 
 class MaskReader:
     """Reads the masks of one video. A colour or a label is the same object in all of them."""
 
-    def __init__(self, size: Size | None = None) -> None:
-        """Masks are brought to `size`, if one is given."""
+    def __init__(
+        self, size: Size | None = None, pixel_aspect: Fraction = Fraction(1), frames: int = 0
+    ) -> None:
+        """Masks are brought to `size`, if one is given. `frames` is the video's length."""
         self.size, self.legend = size, Legend()
+        self._pixel_aspect, self._frames = pixel_aspect, frames
         self.files: list[Path] = []
+        self.was_unnumbered = False  # whether the last mask showed an object without saying which
 
-    def read(self, source: MaskSource, name: object = "the mask", stem: str = "") -> Mask:
-        """`name` is for errors about an array. `stem` picks the frame in a COCO file of several."""
+    @classmethod
+    def of(cls, video: Video) -> "MaskReader":
+        """A reader for the masks of `video`."""
+        return cls(video.size, video.pixel_aspect, len(video))
+
+    def for_one_object(self) -> "MaskReader":
+        """A reader whose labels and new colours do not become objects of this one."""
+        reader = MaskReader(self.size, self._pixel_aspect, self._frames)
+        reader.files, reader.legend.colours = self.files, dict(self.legend.colours)
+        return reader
+
+    def read(self, source: MaskSource | Sheet, name: object = "the mask") -> Mask:
+        """`name` is for errors about an array."""
         if isinstance(source, Mask):
             ids = np.where(source.unlabelled, NO_LABEL, source.ids)
+        elif isinstance(source, Sheet):
+            ids, name = draw_sheet(source, self.size or (0, 0), self.legend), source.path
+            self.files.append(source.path.absolute())
         elif isinstance(source, str | PathLike):
             name = path = Path(source)
-            ids = self._from_file(path, stem)
+            ids = self._from_file(path)
             self.files.append(path.absolute())
         elif isinstance(source, Image.Image):
             ids = self._from_image(ImageOps.exif_transpose(source), name, lossy=source.format == "JPEG")
         else:
             ids = self._from_array(source, name)
-        present = set(np.unique(ids).tolist()) - {0, NO_LABEL}
+        present = set(np.unique(ids).astype(int).tolist()) - {0, NO_LABEL}
         check_objects(len(present), name)
         self.legend.used |= present
+        self.was_unnumbered = ids.dtype == bool and bool(present)
         ids = self._fitted(ids.astype(np.int32), name)
         return Mask(np.maximum(ids, 0), ids == NO_LABEL)
 
-    def _from_file(self, path: Path, stem: str) -> np.ndarray:
+    def note_palette(self, source: Any) -> None:
+        """If `source` is an indexed image, its colours mean its ids in masks that are read before it too."""
+        with contextlib.suppress(InputError):
+            if isinstance(source, Path) and source.suffix.lower() in IMAGE_SUFFIXES:
+                with open_image(source) as image:
+                    source = image.copy() if image.mode == "P" else None
+            if isinstance(source, Image.Image) and source.mode == "P":
+                self._from_indexed(source, None)
+
+    def _from_file(self, path: Path) -> np.ndarray:
         suffix = path.suffix.lower()
-        if path.is_dir() or (path.is_file() and suffix not in {*IMAGE_SUFFIXES, ".json", ".npy", ""}):
+        if path.is_dir() or (
+            path.is_file() and suffix not in {*IMAGE_SUFFIXES, *ANNOTATION_SUFFIXES, ".npy", ""}
+        ):
             raise InputError(f"{path}: is not a mask; give an image, .npy or .json file {_SWAPPED}")
         check_file(path, MOST_MASK_BYTES)
-        if suffix == ".json":
-            indices, names = read_annotations(path, self.size or (0, 0), stem)
-            self.legend.used |= {name for name in names if isinstance(name, int)}
-            return _checked_ids(np.array([self.legend.id_of(name) for name in names]), path, NO_LABEL)[
-                indices
-            ]
+        if suffix in ANNOTATION_SUFFIXES:
+            sheets = read_sheets(path)
+            sheets = [sheet for sheet in sheets if not sheet.optional] or sheets[:1]
+            if len(sheets) > 1:
+                raise InputError(f"{path}: has masks of {len(sheets)} images; export one image")
+            return draw_sheet(sheets[0], self.size or (0, 0), self.legend)
+        if (pages := read_labels(path)) is not None:
+            return self._from_array(pages, path)
         if suffix == ".npy":
             try:
                 values = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -85,14 +124,14 @@ class MaskReader:
 
     def _from_image(self, image: Image.Image, name: object, *, lossy: bool) -> np.ndarray:
         check_size(image.height, image.width, name)
-        if image.mode == "P" and (ids := self._from_indexed(image)) is not None:
+        if image.mode == "P" and (ids := self._from_indexed(image, name)) is not None:
             return ids
         if image.mode.startswith(("I", "F")):
             return self._from_array(np.asarray(image), name)
         pixels = np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
         return ids_in_picture(pixels, self.legend, name, lossy=lossy)
 
-    def _from_indexed(self, image: Image.Image) -> np.ndarray | None:
+    def _from_indexed(self, image: Image.Image, name: object) -> np.ndarray | None:
         """None where the indices are no ids: an editor has put a picture into a palette of its own."""
         indices, palette = np.asarray(image), davis_palette()
         listed = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)[:256]
@@ -110,13 +149,47 @@ class MaskReader:
         if black_elsewhere or is_soft or indices[clear].any():
             return None
         ids = indices.astype(np.int32)
+        if f'"{UNLABELLED}":' in image.info.get(OBJECTS_FIELD, ""):  # We wrote it, and it is an object.
+            return ids
         if set(used.tolist()) <= {0, UNLABELLED}:
-            return ids // UNLABELLED
+            return ids > 0
         self.legend.palette[used] = palette[used]
+        self._note_colours({n: tuple(palette[n].tolist()) for n in used.tolist() if 0 < n < UNLABELLED}, name)
         return np.where(ids == UNLABELLED, NO_LABEL, ids)
 
+    def _note_colours(self, colours: dict[int, tuple[int, ...]], name: object) -> None:
+        for number, colour in colours.items():
+            if any(colour) and list(colours.values()).count(colour) == 1:
+                known = self.legend.colours.setdefault(colour, number)
+                if known != number and name is not None:
+                    message = (
+                        f"{name}: object {number} has the colour of another mask's object {known}, but the "
+                        "index counts; if an editor has reordered the palette, save the mask as RGB"
+                    )
+                    warnings.warn(message, InputWarning, stacklevel=2)
+
     def _from_array(self, source: Any, name: object) -> np.ndarray:
-        values = _channels_last(source, name)
+        values = _numbers(source, name)
+        if (layers := as_layers(values, self.size)) is not None:
+            if len(layers) == self._frames and follows_one_object(layers) and not (layers == layers[0]).all():
+                raise InputError(
+                    f"{name}: {values.shape} looks like a mask for each frame; give one (H, W) mask or "
+                    "{frame: mask}, or refine them all"
+                )
+            return ids_in_layers(layers)
+        values = _channels_last(values, name)
+        if values.shape[2] > 1:
+            return self._from_values(values, name)
+        if values.dtype == bool:
+            return values[..., 0]
+        if values.dtype.kind in "if" and values.min() in _IGNORED and (values == np.rint(values)).all():
+            ignored = np.isin(values, _IGNORED)
+            ids = self._from_values(np.where(ignored, 0, values), name)
+            # Without a 0 anywhere, it is the background that is marked so.
+            return np.where(ignored[..., 0], NO_LABEL, ids) if (values == 0).any() else ids
+        return self._from_values(values, name)
+
+    def _from_values(self, values: np.ndarray, name: object) -> np.ndarray:
         if values.dtype.kind == "f":
             low, high = values.min(), values.max()
             if low >= 0 and high <= 1 + 1e-3:
@@ -125,7 +198,7 @@ class MaskReader:
                 raise InputError(
                     f"{name}: has values from {low:.3g} to {high:.3g}; give whole ids or probabilities"
                 )
-        values = _checked_ids(values, name, 0)
+        values = _checked_ids(values, name)
         if values.max() <= 255:
             return ids_in_picture(values.astype(np.uint8), self.legend, name)
         is_soft = 2**15 <= values.max() <= 65535 and has_soft_edges(values.astype(np.uint16))
@@ -133,27 +206,31 @@ class MaskReader:
             return ids_in_picture(np.rint(values * (255 / values.max())).astype(np.uint8), self.legend, name)
         if values.shape[2] > 1:
             raise InputError(f"{name}: has several channels of values above 65535; give (H, W) ids")
-        return values[..., 0] // 65535 if np.isin(values, (0, 65535)).all() else values[..., 0]
+        return values[..., 0] > 0 if np.isin(values, (0, 65535)).all() else values[..., 0]
 
     def _fitted(self, ids: np.ndarray, name: object) -> np.ndarray:
         if self.size is None or ids.shape == self.size:
             return ids
-        sizes = check_aspect((ids.shape[0], ids.shape[1]), self.size, name)
-        warnings.warn(f"{sizes}, so it was resized", InputWarning, stacklevel=2)
+        size, (height, width) = (ids.shape[0], ids.shape[1]), self.size
+        sizes = check_aspect(size, self.size, name, self._pixel_aspect)
+        shown = [(height, width * self._pixel_aspect), (height / self._pixel_aspect, width)]
+        if self._pixel_aspect == 1 or all(abs(size[0] - h) + abs(size[1] - w) > 2 for h, w in shown):
+            warnings.warn(f"{sizes}, so it was resized", InputWarning, stacklevel=2)
         return np.asarray(Image.fromarray(ids).resize(self.size[::-1], Image.Resampling.NEAREST))
 
 
-def check_aspect(size: Size, frames: Size, name: object) -> str:
-    """Raise InputError unless `size` has the frames' aspect ratio. Returns words that compare the two."""
+def check_aspect(size: Size, frames: Size, name: object, pixel_aspect: Fraction = Fraction(1)) -> str:
+    """Raise InputError unless `size` has the frames' shape, as stored or as shown. Returns both in words."""
     check_size(*size, name)
     sizes = f"{name}: is {size[1]}x{size[0]} but the frames are {frames[1]}x{frames[0]}"
-    if abs(size[1] * frames[0] / (size[0] * frames[1]) - 1) > max(_ASPECT_TOLERANCE, min(0.1, 1 / min(size))):
+    ratio = size[1] * frames[0] / (size[0] * frames[1])
+    if min(abs(ratio - 1), abs(ratio / pixel_aspect - 1)) > max(_ASPECT_TOLERANCE, min(0.1, 1 / min(size))):
         raise InputError(f"{sizes}, another aspect ratio; draw it on an upright, uncropped frame")
     return sizes
 
 
-def _channels_last(source: Any, name: object) -> np.ndarray:
-    """An array or tensor as (H, W, 1 | 3 | 4) numbers."""
+def _numbers(source: Any, name: object) -> np.ndarray:
+    """An array or tensor within the limits, without leading axes of length 1."""
     try:
         values = as_array(source)
     except (TypeError, ValueError, RuntimeError):
@@ -162,20 +239,29 @@ def _channels_last(source: Any, name: object) -> np.ndarray:
         raise InputError(
             f"{name}: must be a path, an image or an array of numbers, got {type(source).__name__}"
         )
-    shape = values.shape
     while values.ndim > 2 and values.shape[0] == 1:
         values = values[0]
+    if values.ndim >= 2 and values.size:
+        check_size(*sorted(values.shape)[-2:], name)  # type: ignore[call-arg]
+    return values
+
+
+def _channels_last(values: np.ndarray, name: object) -> np.ndarray:
+    """(H, W, 1 | 3 | 4)."""
+    shape = values.shape
     is_picture = values.ndim == 3 and values.dtype == np.uint8 and values.shape[2] not in (1, 3, 4)
     if is_picture and values.shape[0] in (3, 4) and values.max() > 1:
         values = values.transpose(1, 2, 0)
     if values.ndim != 2 and (values.ndim != 3 or values.shape[2] not in (1, 3, 4)):
-        raise InputError(f"{name}: must be (H, W) with one id for each object, got {shape} {_SWAPPED}")
+        raise InputError(
+            f"{name}: must be (H, W) ids, or (N, H, W) with a layer an object, got {shape} {_SWAPPED}"
+        )
     check_size(values.shape[0], values.shape[1], name)
     return np.atleast_3d(values)
 
 
-def _checked_ids(values: np.ndarray, name: object, least: int) -> np.ndarray:
-    if int(values.min()) < least or int(values.max()) >= 2**31:
+def _checked_ids(values: np.ndarray, name: object) -> np.ndarray:
+    if int(values.min()) < 0 or int(values.max()) >= 2**31:
         raise InputError(
             f"{name}: has ids from {values.min()} to {values.max()}; give 0 (background) to 2**31 - 1"
         )

@@ -5,6 +5,7 @@ worker, would wait for those threads for ever as it frees or uses them.
 """
 
 import os
+import warnings
 from collections.abc import Iterator
 from fractions import Fraction
 from itertools import pairwise
@@ -14,7 +15,10 @@ from typing import Any
 import av
 import numpy as np
 
-from stv_torch.errors import InputError
+from stv_torch.core.opencv import cv2
+from stv_torch.errors import InputError, InputWarning
+from stv_torch.io.images import array_to_rgb
+from stv_torch.io.levels import Levels, levels_for, range_of
 from stv_torch.io.limits import MOST_PIXELS, check_size
 from stv_torch.io.video.colours import check_colours, to_rgb
 from stv_torch.io.video.containers import is_cut_off
@@ -67,7 +71,7 @@ class FileVideo(Video):
         try:
             for position, frame in self._decoder:
                 if position >= first:
-                    self._decoded[position] = _picture(frame)
+                    self._decoded[position] = _picture(frame, self.size, self.levels)
                 if position == index:
                     self._next = index + 1
                     return self._decoded[index]
@@ -88,23 +92,41 @@ class FileVideo(Video):
             stream = _video_stream(container, path)
             sizes: list[tuple[int, int]] = []
             durations: dict[int | None, int | None] = {}
-            checked = None
+            checked, damaged, ranges, turned = None, [], [], False
             for packet in container.demux(stream):
                 durations[packet.pts] = packet.duration
-                for frame in packet.decode():
-                    if packet.is_corrupt or frame.is_corrupt:
-                        raise OSError(0, "corrupt data")
+                frames = _decoded(packet)
+                if frames is None or packet.is_corrupt or any(frame.is_corrupt for frame in frames):
+                    damaged.append(len(sizes))
+                for frame in frames or ():
                     if (colours := (frame.format.name, frame.colorspace)) != checked:
                         check_colours(frame, stream.codec_context.color_trc, path)
                         checked = colours
                     if frame.key_frame:
                         self._keys.append(len(sizes))
+                    if (counts := _counts(frame)) is not None:
+                        ranges.append(range_of(counts[::2, ::2]))
                     turned = _orientation(frame)[0]
                     sizes.append((frame.width, frame.height) if turned else (frame.height, frame.width))
                     self._stamps.append(frame.pts)
             if sizes:
-                self._check_sizes(sizes, [f"{path}, frame {index}" for index in range(len(sizes))])
+                _tell_of_damage(damaged, len(sizes), container.format.name, path)
+                self._set_size(sizes, path)
                 self._set_times(stream, durations.get(self._stamps[-1]))
+                aspect = Fraction(stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1)
+                self.pixel_aspect = 1 / aspect if turned else aspect
+                self.levels = levels_for(ranges, np.dtype(np.uint16)) if ranges else None
+
+    def _set_size(self, sizes: list[tuple[int, int]], path: Path) -> None:
+        self.size = height, width = sizes[0]
+        for size in set(sizes):
+            check_size(*size, path)
+        if changed := next((index for index, size in enumerate(sizes) if size != self.size), 0):
+            message = (
+                f"{path}: changes its size to {sizes[changed][1]}x{sizes[changed][0]} at frame {changed}, "
+                f"so frames are resized to the first one's {width}x{height}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def _set_times(self, stream: Any, last_duration: int | None) -> None:
         step = 1 / Fraction(stream.guessed_rate or DEFAULT_FRAME_RATE)
@@ -114,6 +136,28 @@ class FileVideo(Video):
             self.times = [*times, times[-1] + (last_duration * stream.time_base if last_duration else step)]
         else:  # Without ordered stamps there is no seeking either.
             self.times, self._keys = [index * step for index in range(len(self._stamps) + 1)], [0]
+
+
+def _decoded(packet: Any) -> list[Any] | None:
+    """A packet's frames. None if it is too damaged to decode, which a player would skip."""
+    try:
+        return list(packet.decode())
+    except av.InvalidDataError:
+        return None
+
+
+def _tell_of_damage(damaged: list[int], count: int, container: str, path: Path) -> None:
+    """Damage that nothing follows is a cut, unless the file is a transport stream of whole packets."""
+    if not damaged:
+        return
+    is_whole = container == "mpegts" and any(path.stat().st_size % packet == 0 for packet in (188, 192))
+    if is_cut_off(path) or (damaged[-1] >= count - 1 and not is_whole):
+        raise OSError(0, "corrupt data")
+    message = (
+        f"{path}: is damaged near frame {min(damaged[0], count - 1)}, so its {count} frames are read as a "
+        "player shows them; check the masks there"
+    )
+    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _open(file: Path | DetachedFile) -> Any:
@@ -155,7 +199,7 @@ def _frames(
             if start:
                 container.seek(stamps[start], stream=stream)
             position = start
-            for frame in container.decode(stream):
+            for frame in (frame for packet in container.demux(stream) for frame in _decoded(packet) or ()):
                 if start and position == start and frame.pts != stamps[start]:
                     if frame.pts is None or frame.pts > stamps[start]:
                         break
@@ -175,8 +219,17 @@ def _orientation(frame: Any) -> tuple[bool, bool, bool]:
     return (True, b < 0, c < 0) if abs(b) > abs(a) else (False, d < 0, a < 0)
 
 
-def _picture(frame: Any) -> np.ndarray:
-    pixels = to_rgb(frame)
+def _counts(frame: Any) -> np.ndarray | None:
+    """(H, W) uint16 of a frame of 16-bit grey, as scientific cameras record it."""
+    if (order := {"gray16le": "<u2", "gray16be": ">u2"}.get(frame.format.name)) is None:
+        return None
+    return np.frombuffer(frame.planes[0], order).reshape(frame.height, -1)[:, : frame.width]
+
+
+def _picture(frame: Any, size: tuple[int, int], levels: Levels | None) -> np.ndarray:
+    counts = None if levels is None else _counts(frame)
+    pixels = to_rgb(frame) if counts is None else array_to_rgb(counts, "the frame", levels)
     transpose, rows, columns = _orientation(frame)
     pixels = pixels.transpose(1, 0, 2) if transpose else pixels
-    return np.array(pixels[:: -1 if rows else 1, :: -1 if columns else 1], order="C")
+    pixels = np.array(pixels[:: -1 if rows else 1, :: -1 if columns else 1], order="C")
+    return pixels if pixels.shape[:2] == size else cv2.resize(pixels, size[::-1])

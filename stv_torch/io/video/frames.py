@@ -5,7 +5,7 @@ import os
 import threading
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +16,8 @@ from PIL import Image, ImageOps
 
 from stv_torch.core.grids import Size
 from stv_torch.errors import InputError
-from stv_torch.io.images import array_to_rgb, as_array, checked_size, image_to_rgb, open_image, upright
+from stv_torch.io.images import array_to_rgb, as_array, checked_size, file_pixels, image_pixels
+from stv_torch.io.levels import Levels, levels_for, range_of, sampled
 from stv_torch.io.limits import check_size
 
 DEFAULT_FRAME_RATE = 24
@@ -34,6 +35,7 @@ class Video(ABC):
     names: list[str]  # the stem of each frame's outputs
     path: Path | None = None  # the file or folder, if there is one
     files: Sequence[Path] = ()  # what outputs must not replace
+    levels: Levels | None = None  # of deep pixels that do not fill their scale
     remembered = 1  # how many of the frames that were decoded last are kept for other readers
     _recent: Mapping[int, np.ndarray] = {}  # Replaced, never changed, so that it is read without the lock.
 
@@ -75,6 +77,11 @@ class Video(ABC):
         return [Fraction(index, DEFAULT_FRAME_RATE) for index in range(len(self) + 1)]
 
     @cached_property
+    def pixel_aspect(self) -> Fraction:
+        """A pixel's width over its height, as a player shows it."""
+        return Fraction(1)
+
+    @cached_property
     def fingerprint(self) -> str:
         """SHA-256 of the SHA-256 of each file, which no decoder can change; else of the pixels."""
         if not self.files:
@@ -94,6 +101,12 @@ class Video(ABC):
         for index in range(len(self)):
             digest.update(self.read(index).tobytes())
         return digest.hexdigest()
+
+    def _find_levels(self, pixels: Callable[[int], np.ndarray], first: np.ndarray) -> None:
+        if first.dtype != np.uint8 and first.dtype.kind in "iuf":
+            ranges = [range_of(pixels(index)) for index in sampled(len(self))]
+            has_scale = first.dtype.name == "uint16" or (first.dtype.kind == "f" and np.isfinite(first).all())
+            self.levels = levels_for(ranges, first.dtype, always=not has_scale)
 
     def _check_sizes(self, sizes: Sequence[Size], names: Sequence[object]) -> None:
         self.size = max(set(sizes), key=lambda size: (sizes.count(size), -sizes.index(size)))
@@ -119,29 +132,10 @@ class ImageVideo(Video):
         self.files, self.path = [path.absolute() for path in files], folder and folder.absolute()
         stems = [path.stem for path in files]
         self.names = stems if len(set(stems)) == len(stems) else numbered(len(files))
+        self._find_levels(lambda index: file_pixels(files[index]), file_pixels(files[0]))
 
     def _decode(self, index: int) -> np.ndarray:
-        with open_image(self.files[index]) as image:
-            return image_to_rgb(upright(image), self.files[index])
-
-
-class StackVideo(Video):
-    """The pages of one image file, such as a microscope's TIFF stack."""
-
-    def __init__(self, path: Path) -> None:
-        with open_image(path) as image:
-            self.names, sizes = numbered(getattr(image, "n_frames", 1)), []
-            for index in range(len(self)):
-                image.seek(index)
-                check_size(image.height, image.width, path)
-                sizes.append(ImageOps.exif_transpose(image).size[::-1])
-        self._check_sizes(sizes, [f"{path}, page {index}" for index in range(len(self))])
-        self.path, self.files = path.absolute(), [path.absolute()]
-
-    def _decode(self, index: int) -> np.ndarray:
-        with open_image(self.files[0]) as image:
-            image.seek(index)
-            return image_to_rgb(ImageOps.exif_transpose(image), self.path)
+        return array_to_rgb(file_pixels(self.files[index]), self.files[index], self.levels)
 
 
 class MemoryVideo(Video):
@@ -151,16 +145,21 @@ class MemoryVideo(Video):
         self._frames, self.names = frames, numbered(len(frames))
         names = [f"frame {index}" for index in range(len(self))]
         self._check_sizes([self._size_of(frames[index], name) for index, name in enumerate(names)], names)
+        first = self._pixels(0)
+        # Colours of another type or range are more likely a network's input than a camera's counts.
+        if np.atleast_3d(first).shape[2] == 1 or first.dtype == np.uint16:
+            self._find_levels(self._pixels, first)
         self._decode(0)
 
     def _decode(self, index: int) -> np.ndarray:
+        return array_to_rgb(self._pixels(index), f"frame {index}", self.levels)
+
+    def _pixels(self, index: int) -> np.ndarray:
         frame = self._frames[index]
         if isinstance(frame, Image.Image):
-            return image_to_rgb(ImageOps.exif_transpose(frame), f"frame {index}")
+            return image_pixels(ImageOps.exif_transpose(frame))
         pixels = as_array(frame)
-        return array_to_rgb(
-            pixels.transpose(1, 2, 0) if _channels_first(pixels.shape) else pixels, f"frame {index}"
-        )
+        return pixels.transpose(1, 2, 0) if _channels_first(pixels.shape) else pixels
 
     @staticmethod
     def _size_of(frame: Any, name: str) -> Size:

@@ -9,8 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from stv_torch.errors import InputError
-from stv_torch.io.images import IMAGE_SUFFIXES, list_images
-from stv_torch.io.video.frames import ImageVideo, MemoryVideo, StackVideo, Video
+from stv_torch.io.images import IMAGE_SUFFIXES
+from stv_torch.io.video.folders import list_frames
+from stv_torch.io.video.frames import ImageVideo, MemoryVideo, Video
+from stv_torch.io.video.stacks import StackVideo
 
 VideoSource: TypeAlias = str | PathLike[str] | np.ndarray | Tensor | Iterable[Any] | Video
 
@@ -40,7 +42,7 @@ def open_video(source: VideoSource) -> Video:
 
 def _open_path(path: Path) -> Video:
     if path.is_dir():
-        if not (files := list_images(path)):
+        if not (files := list_frames(path)):
             raise InputError(f"{path}: holds no images; give the folder that has the frames directly in it")
         return ImageVideo(files, path)
     if not path.is_file():

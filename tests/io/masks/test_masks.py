@@ -219,7 +219,7 @@ BAD = {
     "frame.png": (scene()[0][0], "photograph"),
     "logits.npy": (MASK * 8.0 - 4, "probabilities"),
     "nan.npy": (MASK * np.nan, "probabilities"),
-    "negative.npy": (-MASK.astype(int), "ids from -1"),
+    "negative.npy": (-2 * MASK.astype(int), "ids from -2"),
     "stack.npy": (scene()[1], "(H, W)"),
     "objects.npy": (np.array([{}]), "plain numbers"),
     "point.json": (labelme({"points": BOX[:1], "shape_type": "point"}), "no area"),

@@ -1,0 +1,117 @@
+"""Masks in COCO's JSON, which CVAT, Roboflow and Label Studio also write."""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stv_torch.core.grids import Size
+from stv_torch.io.masks.legend import Identity, whole_number
+from stv_torch.io.masks.sheets import Shape, Sheet, points_of, stated_ids, stated_size, text_of
+
+_OTHER_TRACKS = ("instance_id", "object_id", "tracking_id", "tracker_id", "trackId")
+
+
+def read_coco(document: Any, path: Path) -> list[Sheet]:
+    """A sheet for each image of a data set, of a list of annotations, or of one annotation."""
+    images, names = {}, {}
+    if isinstance(document, dict) and "annotations" in document:
+        images = {_key(image["id"]): image for image in document.get("images") or []}
+        names = {_key(kind.get("id")): text_of(kind.get("name")) for kind in document.get("categories") or []}
+        document = document["annotations"]
+    entries = defaultdict(list)
+    for entry in [document] if isinstance(document, dict) else document:
+        entry = {"segmentation": entry} if "counts" in entry else entry
+        if "segmentation" not in entry and "bbox" not in entry and "keypoints" not in entry:
+            raise KeyError("segmentation")
+        image = _key(entry.get("image_id"))
+        entries[next(iter(images)) if image is None and len(images) == 1 else image].append(entry)
+    # A name that no other category has is the same class in another file, whatever its number there.
+    uses = Counter(names.values())
+    kinds = {key: name for key, name in names.items() if name and uses[name] == 1}
+    sheets = []
+    for key in {**images, **entries} or [None]:
+        image = images.get(key, {})
+        sheet = Sheet(
+            path,
+            text_of(image.get("file_name")),
+            stated_size(image.get("height"), image.get("width")),
+            speaks_of=stated_ids(image.get("speaks_of")),
+        )
+        sheet.optional = not entries[key] and sheet.speaks_of is None
+        _add_shapes(sheet, entries[key], names, kinds)
+        sheets.append(sheet)
+    return sheets
+
+
+def _key(value: Any) -> Hashable:
+    """An id of any type, the same however it is spelled. None for the ways of saying that there is none."""
+    if (number := whole_number(value)) is not None:
+        return number if number >= 0 else None
+    return None if text_of(value).lower() in ("", "nan", "none", "null") else text_of(value)
+
+
+def _add_shapes(sheet: Sheet, entries: list[Any], names: dict[Any, str], kinds: dict[Any, str]) -> None:
+    sheet.skipped = ["box" for entry in entries if not entry.get("segmentation")]
+    entries = [entry for entry in entries if entry.get("segmentation")]
+    categories = [_key(entry.get("category_id")) for entry in entries]
+    distinct = len(set(categories)) == len(categories)
+    numbers = [category for category in categories if isinstance(category, int) and category]
+    owners: dict[Hashable, Hashable] = {}
+    for place, (entry, category) in enumerate(zip(entries, categories, strict=True), 1):
+        name, attributes = names.get(category, ""), entry.get("attributes")
+        wish = numbers[place - 1] if distinct and len(numbers) == len(entries) else place
+        own = _key(entry.get("track_id"))
+        cvat = _key(attributes.get("track_id")) if isinstance(attributes, dict) else None
+        tracks = [cvat, own, *(_key(entry.get(field)) for field in _OTHER_TRACKS)]
+        track = next((track for track in tracks if track is not None), None)
+        if track is None:
+            identity = sheet.next_of_class(kinds.get(category, ("category", category)), name, wish)
+        elif owners.setdefault(track, category) != category:  # Tracks are counted within each class.
+            identity = Identity(("track", track, category), name)
+        elif cvat is None and isinstance(own, int) and 0 < own < 2**31:
+            identity = Identity(own, name)
+        else:
+            identity = Identity((("track",), track), name, wish if cvat is None and own is None else None)
+        shape = entry["segmentation"]
+        sheet.shapes.append(
+            Shape(identity, partial(_run_lengths if isinstance(shape, dict) else _polygons, shape))
+        )
+
+
+def _polygons(polygons: Any, size: Size) -> np.ndarray:
+    """COCO's pixel centres lie at half coordinates."""
+    from skimage.draw import polygon
+
+    mask = np.zeros(size, bool)
+    for outline in polygons if isinstance(polygons[0], list) else [polygons]:
+        x, y = (points_of(outline) - 0.5).T
+        mask[polygon(y, x, size)] = True
+    return mask
+
+
+def _run_lengths(shape: Any, _: Size) -> np.ndarray:
+    """Decoded here because pycocotools' C code trusts the counts that it is given."""
+    height, width = stated_size(*shape["size"]) or (0, 0)
+    counts = _expand(shape["counts"]) if isinstance(shape["counts"], str) else shape["counts"]
+    counts = [int(count) for count in counts]
+    if min(counts) < 0 or sum(counts) != height * width:
+        raise ValueError("its run lengths do not add up to its size")
+    return np.repeat(np.arange(len(counts)) % 2 == 1, counts).reshape(width, height).T
+
+
+def _expand(text: str) -> list[int]:
+    """Signed numbers in five-bit digits. From the fourth on, each is relative to the last but one."""
+    counts: list[int] = []
+    value = shift = 0
+    for digit in (code - 48 for code in text.encode("ascii")):
+        value, shift = value | (digit & 31) << shift, shift + 5
+        if shift > 40:
+            raise ValueError("a run length is too long")
+        if not digit & 32:
+            counts.append(value - ((digit >> 4 & 1) << shift) + (counts[-2] if len(counts) > 2 else 0))
+            value = shift = 0
+    return counts

@@ -1,0 +1,152 @@
+"""All the masks that a caller has given for one video, by frame, with one id for each object."""
+
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stv_torch.errors import InputError, InputWarning
+from stv_torch.io.masks.legend import Identity
+from stv_torch.io.masks.pictures import looks_inverted
+from stv_torch.io.masks.placing import Placer
+from stv_torch.io.masks.reader import Mask, MaskReader
+from stv_torch.io.masks.sheets import Sheet
+from stv_torch.io.masks.sources import Part, parts_of
+from stv_torch.io.video.frames import Video
+
+_BLANK = 6  # Levels of 255 between the darkest and the brightest pixel.
+
+
+class GivenMask(NamedTuple):
+    """One frame's objects."""
+
+    mask: Mask
+    name: str  # for messages
+    present: set[int]
+    speaks_of: set[int] | None  # where that is stated
+    owners: set[int]  # the objects that have a mask of their own, though it may be empty
+
+
+def read_given(sources: Mapping[int | None, Any], video: Video, reader: MaskReader) -> dict[int, GivenMask]:
+    """In order of time. The source of frame None goes where it says; the others may overrule it there."""
+    placer = Placer(video)
+    parts = dict(parts_of(sources[None], None, placer)) if None in sources else {}
+    is_single = len(parts) == 1
+    for frame, source in sources.items():
+        if frame is not None:
+            own = parts_of(source, frame, placer)[frame]
+            if is_single and frame in parts and own[0].owner is None:
+                raise InputError(
+                    f"{own[0].name}: frame {frame} has a mask already, {parts[frame][0].name}; give one"
+                )
+            parts[frame] = own if own[0].owner is None else [*parts.get(frame, []), *own]
+    parts = dict(sorted(parts.items()))
+    every = [part for own in parts.values() for part in own]
+    preview(every, reader)
+    given, seen = {}, set[int]()
+    for frame, own in parts.items():
+        given[frame] = found = joined(own, reader)
+        if own[0].owner is None and reader.was_unnumbered and len(own) == 1 and seen - {1}:
+            _warn(
+                f"{found.name}: does not say which object it shows, so it is object 1, among {sorted(seen)}; "
+                f"to say which, give --keyframe {frame}:ID=MASK or {{{frame}: {{id: mask}}}}"
+            )
+        if looks_inverted(found.mask.ids):
+            _warn(f"{found.name}: most of its border is object, so it may be inverted; the background is 0")
+        seen |= found.present
+    placer.warn()
+    warn_of_order(every)
+    _warn_of_frames(given, video, reader.files)
+    return given
+
+
+def preview(parts: list[Part], reader: MaskReader) -> None:
+    """Note the ids, names and colours that `parts` state, so that the order of reading does not matter."""
+    for part in parts:
+        reader.files += [part.file.absolute()] if part.file else []
+        if part.owner is not None:
+            reader.legend.reserve([part.owner])
+        elif isinstance(part.source, Sheet):
+            reader.legend.reserve(shape.identity for shape in part.source.shapes)
+        elif len(parts) > 1:
+            reader.note_palette(part.source)
+        reader.legend.names |= {k: name for k, name, _ in part.mentions if name and isinstance(k, int)}
+
+
+def joined(parts: list[Part], reader: MaskReader) -> GivenMask:
+    """One mask from the parts of a frame. Where they overlap, the later one has the pixel."""
+    ids = unlabelled = np.zeros((), bool)
+    spoken: set[int] | None = set()
+    owners = set()
+    for part in parts:
+        if part.owner is None:
+            ids, unlabelled = reader.read(part.source, part.name)
+            spoken = part.source.speaks_of if isinstance(part.source, Sheet) else None
+            continue
+        inside, unsure, number = _one_object(part, part.owner, reader)
+        ids = np.where(inside, np.int32(number), np.where(ids == number, np.int32(0), ids))
+        unlabelled = (unlabelled | unsure) & (ids == 0)
+        owners.add(number)
+    present = set(np.unique(ids).tolist()) - {0}
+    spoken = None if spoken is None else spoken | present | owners
+    return GivenMask(Mask(ids, unlabelled), parts[0].name, present, spoken, owners)
+
+
+def read_alone(source: Any, frame: int, video: Video, name: str) -> np.ndarray:
+    """(H, W) bool: all the objects that `source` has for a frame."""
+    placer = Placer(video)
+    found = joined(parts_of(source, frame, placer, name)[frame], MaskReader.of(video))
+    placer.warn()
+    return found.mask.ids > 0
+
+
+def _one_object(part: Part, owner: Identity, reader: MaskReader) -> tuple[np.ndarray, np.ndarray, int]:
+    """The object, the unlabelled pixels, and its id. Of several objects, its id or name picks one."""
+    number, own = reader.legend.ids_of([owner])[0], reader.for_one_object()
+    mask = own.read(part.source, part.name)
+    shown = set(np.unique(mask.ids).tolist()) - {0}
+    if len(shown) < 2:
+        chosen = min(shown, default=number)
+    else:
+        name = reader.legend.names.get(number)
+        namesakes = [key for key in shown if name and own.legend.names.get(key) == name]
+        chosen = namesakes[0] if len(namesakes) == 1 else number
+        if chosen not in shown:
+            raise InputError(
+                f"{part.name}: shows objects {sorted(shown)}, and not {owner.name or number}; "
+                "give a mask of that object alone"
+            )
+    if chosen in own.legend.names:
+        reader.legend.names.setdefault(number, own.legend.names[chosen])
+    return mask.ids == chosen, mask.unlabelled, number
+
+
+def warn_of_order(parts: list[Part]) -> None:
+    """Warn if only their order tells which objects are the same on different frames."""
+    sheets = [part.source for part in parts if isinstance(part.source, Sheet)]
+    uses = Counter[Hashable](kind for sheet in sheets for kind in sheet.untracked)
+    for sheet in sheets:
+        if any(count > 1 and uses[kind] > 1 for kind, count in sheet.untracked.items()):
+            _warn(
+                f"{sheet.path}: objects of one class have no track_id, so they are matched between frames "
+                "by their order and may swap; export tracks, or give one frame"
+            )
+            return
+
+
+def _warn_of_frames(given: dict[int, GivenMask], video: Video, files: list[Path]) -> None:
+    for path in sorted(set(files) & set(video.files))[:1]:
+        _warn(f"{path}: is a mask, but was also taken for a frame; move it out of the frames' folder")
+    for frame in [frame for frame, found in given.items() if found.present][:1]:
+        if np.ptp(video.read(frame)[::2, ::2].transpose(2, 0, 1).reshape(3, -1), axis=1).max() <= _BLANK:
+            _warn(
+                f"{given[frame].name}: frame {frame} is blank, all black or of one colour, so it shows no "
+                "object; give the frame that the mask was drawn on, with --frame N or {N: mask}"
+            )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

@@ -1,0 +1,70 @@
+"""Masks in LabelMe's JSON."""
+
+import base64
+import io
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from stv_torch.core.grids import Size
+from stv_torch.errors import InputError
+from stv_torch.io.limits import check_size
+from stv_torch.io.masks.legend import NO_LABEL, Identity, whole_number
+from stv_torch.io.masks.sheets import Shape, Sheet, points_of, stated_ids, stated_size, text_of
+
+_SPECIAL = {"_background_": 0, "__ignore__": NO_LABEL}
+_WITHOUT_AREA = ("point", "points", "line", "linestrip")
+
+
+def read_labelme(document: Any, path: Path) -> Sheet:
+    """An object for each label and group. In a file with `speaks_of`, the group is the object's id."""
+    sheet = Sheet(
+        path,
+        text_of(document.get("imagePath")),
+        stated_size(document.get("imageHeight"), document.get("imageWidth")),
+        speaks_of=stated_ids(document.get("speaks_of")),
+        embedded=document.get("imageData"),
+    )
+    owners: dict[int, str] = {}
+    for shape in document["shapes"]:
+        kind = text_of(shape.get("shape_type")).lower() or "polygon"
+        if kind in _WITHOUT_AREA:
+            sheet.skipped.append(kind)
+            continue
+        label, group = text_of(shape["label"]), text_of(shape.get("group_id")) or None
+        number = whole_number(group)
+        if sheet.speaks_of is not None and number and number > 0 and label not in _SPECIAL:
+            is_id = owners.setdefault(number, label) == label
+            identity = Identity(number if is_id else (label, number), label)
+        elif label in _SPECIAL:
+            identity = Identity(_SPECIAL[label])
+        elif label.isdecimal() and int(label) and group is None:
+            identity = Identity(int(label))
+        else:
+            identity = Identity((label, group if number is None else number), label)
+        sheet.shapes.append(Shape(identity, partial(_draw, shape, kind)))
+    return sheet
+
+
+def _draw(shape: Any, kind: str, size: Size) -> np.ndarray:
+    canvas = Image.new("1", size[::-1])
+    pen, points = ImageDraw.Draw(canvas), points_of(shape["points"])
+    if kind in ("polygon", "oriented_rectangle", "rotation"):
+        pen.polygon(points.flatten().tolist(), fill=1, outline=1)
+    elif kind == "rectangle":
+        pen.rectangle([*points.min(0), *points.max(0)], fill=1)
+    elif kind == "circle":
+        radius = math.dist(*points)
+        pen.ellipse([*(points[0] - radius), *(points[0] + radius)], fill=1)
+    elif kind == "mask":
+        bitmap = Image.open(io.BytesIO(base64.b64decode(shape["mask"])), formats=["PNG"])
+        check_size(bitmap.height, bitmap.width, "a shape")
+        inside = Image.fromarray(np.asarray(bitmap.convert("L")) > 0)
+        canvas.paste(inside, tuple(points[0].astype(int).tolist()))
+    else:
+        raise InputError(f"a {kind!r} shape is not known; draw a polygon, rectangle, circle or mask")
+    return np.asarray(canvas)

@@ -1,0 +1,191 @@
+"""Putting masks on the frames that they name, or saying why not."""
+
+import base64
+import contextlib
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path, PureWindowsPath
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from stv_torch.errors import InputError, InputWarning
+from stv_torch.io.images import open_image
+from stv_torch.io.limits import check_size
+from stv_torch.io.masks.frame_names import FrameNames, number_in, stem_of
+from stv_torch.io.masks.sheets import Sheet
+from stv_torch.io.video.frames import Video
+
+_THUMBNAIL = (96, 96)
+
+
+class Named(NamedTuple):
+    """A mask, not yet read, and what it calls its frame."""
+
+    image: str
+    source: Any
+    from_zero: bool = False  # whether a number in `image` is known to count from 0
+
+    @property
+    def optional(self) -> bool:
+        """Whether it may be a frame that nobody has annotated."""
+        return isinstance(self.source, Sheet) and self.source.optional
+
+
+class Placer:
+    """Places the masks of one video."""
+
+    def __init__(self, video: Video) -> None:
+        self.video, self.names = video, FrameNames(video)
+        self._doubts: list[str] = []
+
+    def warn(self) -> None:
+        """Tell of all that was doubtful. This waits until the masks have proved readable."""
+        for message in self._doubts:
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    def place(self, masks: Sequence[Named], frame: int | None, origin: object) -> dict[int, Any]:
+        """The sources by frame. If the caller has given a `frame`, only the one for that."""
+        masks = self._of_this_video(masks)
+        placing = self.names.place([mask.image for mask in masks], from_zero=all(m.from_zero for m in masks))
+        frames, counted = placing.frames, placing.counted
+        if counted and (shift := self._shift_by_picture(masks, frames)) is not None:
+            frames, counted = _shifted(frames, shift), False
+        if placing.from_one and self.names.are_own and len(masks) > 1:
+            self._doubts.append(
+                f"{origin}: its images are taken to count from 1, though the frames' names count from 0"
+            )
+        used = [index for index, mask in enumerate(masks) if not mask.optional] or [0]
+        if frame is not None and len(masks) > 1 and (frame in frames or (counted and frame + 1 in frames)):
+            return {frame: self._pick(masks, frames, frame, counted, origin)}
+        if len(used) == 1:
+            mask, named = masks[used[0]], frames[used[0]]
+            return {self._alone(mask, named, frame, counted, origin): mask.source}
+        if frame is not None or all(frames[index] is None for index in used):
+            raise InputError(
+                f"{origin}: has masks of {len(used)} images, such as {masks[used[0]].image!r}, and none is "
+                f"named like frame {frame or 0}, {self.video.names[frame or 0]}; name them as the frames"
+            )
+        if counted:
+            frames = self._guess_count(frames, origin)
+        placed: dict[int, Named] = {}
+        for index in used:
+            if (at := frames[index]) is not None and placed.setdefault(at, masks[index]) is not masks[index]:
+                raise _twice(origin, placed[at], masks[index], at)
+        if lost := [masks[index].image for index in used if frames[index] is None]:
+            self._doubts.append(
+                f"{origin}: {len(lost)} of its images, such as {lost[0]!r}, are no frames, and are left out"
+            )
+        return {at: mask.source for at, mask in placed.items()}
+
+    def _of_this_video(self, masks: Sequence[Named]) -> Sequence[Named]:
+        """In a file about several videos, the images that have this one's name in their path."""
+        if self.video.path is None or len({number_in(m.image) for m in masks}) == len(masks):
+            return masks
+        own = re.compile(rf"(^|[/\\]){re.escape(self.video.path.stem)}[-_./\\]", re.IGNORECASE)
+        return [mask for mask in masks if own.search(mask.image)] or masks
+
+    def _pick(
+        self, masks: Sequence[Named], frames: list[int | None], frame: int, counted: bool, origin: object
+    ) -> Any:
+        first, *others = (
+            m for m, at in zip(masks, frames, strict=True) if at == frame + (frame not in frames)
+        )
+        if others:
+            raise _twice(origin, first, others[0], frame)
+        if counted and frame + 1 in frames:
+            self._doubts.append(
+                f"{origin}: {first.image!r} is used for frame {frame}, but the file does not show whether it "
+                "counts from 0 or from 1; give the folder of the frames that were annotated to be sure"
+            )
+        return first.source
+
+    def _guess_count(self, frames: list[int | None], origin: object) -> list[int | None]:
+        start = int(1 in frames)  # Whoever annotates several frames begins with the first.
+        self._doubts.append(
+            f"{origin}: its frames are taken to count from {start}, but may count from {1 - start}; "
+            "give the folder of the frames that were annotated to be sure"
+        )
+        return _shifted(frames, start)
+
+    def _alone(self, mask: Named, named: int | None, frame: int | None, counted: bool, origin: object) -> int:
+        """The frame of a single mask, whose name says `named`."""
+        says = (
+            f"{origin}: is of {mask.image!r}, which"
+            if isinstance(mask.source, Sheet)
+            else f"{origin}: its name"
+        )
+        if named is None:
+            if frame is None and number_in(mask.image) not in (None, 0):
+                self._doubts.append(
+                    f"{says} is no frame of the video, so it is used on the first; else {_how('N')}"
+                )
+            elif frame is None and (
+                hint := re.fullmatch(r"mask[-_ ]([2-9]|[1-9][0-9])", stem_of(mask.image))
+            ):
+                self._doubts.append(
+                    f"{origin}: is used on the first frame; if it is of frame {hint[1]}, {_how(hint[1])}"
+                )
+            return frame or 0
+        if frame is not None:
+            if frame not in (named, named - counted):
+                self._doubts.append(f"{says} means frame {named}, but it is used on frame {frame}, as given")
+            return frame
+        # An array may begin anywhere in its clip, and 1 is the first frame to many tools.
+        if named and ((not self.video.files and not _is_ours(mask)) or (counted and named == 1)):
+            self._doubts.append(
+                f"{says} may mean frame {named}, but it is used on the first; to move it, {_how(named)}"
+            )
+            return 0
+        if counted:
+            self._doubts.append(
+                f"{says} is taken to mean frame {named}; if it counts from 1, {_how(named - 1)}"
+            )
+        return named
+
+    def _shift_by_picture(self, masks: Sequence[Named], frames: list[int | None]) -> int | None:
+        """0 or 1: where the numbers begin, if an annotated picture is at hand and clearly one of the two."""
+        for mask, frame in list(zip(masks, frames, strict=True))[:3]:
+            if frame and isinstance(mask.source, Sheet) and (picture := _picture_of(mask.source)) is not None:
+                shown = (_thumbnail(Image.fromarray(self.video.read(frame - shift))) for shift in (0, 1))
+                gaps = [np.square(picture - other).mean() for other in shown]
+                if 2 * min(gaps) < max(gaps):
+                    return int(np.argmin(gaps))
+        return None
+
+
+def _is_ours(mask: Named) -> bool:
+    return isinstance(mask.source, Sheet) and mask.source.speaks_of is not None
+
+
+def _picture_of(sheet: Sheet) -> np.ndarray | None:
+    with contextlib.suppress(OSError, TypeError, ValueError, Image.DecompressionBombError):
+        if sheet.embedded:
+            image = Image.open(io.BytesIO(base64.b64decode(sheet.embedded)), formats=["JPEG", "PNG"])
+            check_size(image.height, image.width, sheet.path)
+            return _thumbnail(image)
+        if not (name := PureWindowsPath(sheet.image)).anchor:
+            path = sheet.path.parent / Path(*name.parts)
+            if path.is_file():
+                with open_image(path) as picture:
+                    return _thumbnail(picture)
+    return None
+
+
+def _thumbnail(image: Image.Image) -> np.ndarray:
+    return np.asarray(image.convert("L").resize(_THUMBNAIL, Image.Resampling.BOX), float)
+
+
+def _shifted(frames: list[int | None], shift: int) -> list[int | None]:
+    return [None if frame is None else frame - shift for frame in frames]
+
+
+def _how(frame: object) -> str:
+    return f"give --frame {frame} or {{{frame}: mask}}"
+
+
+def _twice(origin: object, first: Named, second: Named, frame: int) -> InputError:
+    return InputError(f"{origin}: {first.image!r} and {second.image!r} are both of frame {frame}; keep one")

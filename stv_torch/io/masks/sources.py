@@ -1,0 +1,202 @@
+"""Masks as a caller gives them (files, folders, dicts and lists), taken apart by frame and by object."""
+
+import json
+import operator
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from stv_torch.errors import InputError
+from stv_torch.io.images import IMAGE_SUFFIXES, OBJECTS_FIELD, list_files, open_image
+from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, read_sheets
+from stv_torch.io.masks.frame_names import number_in
+from stv_torch.io.masks.legend import Identity
+from stv_torch.io.masks.placing import Named, Placer
+from stv_torch.io.text import read_json
+from stv_torch.io.tiff import read_labels
+
+_PER_OBJECT = ("binary", "alpha", "cutout")
+
+
+class Part(NamedTuple):
+    """A source of one frame's objects."""
+
+    source: Any
+    name: str  # for messages
+    owner: Identity | None = None  # the object, if the source is of that one alone
+    mentions: tuple[Identity, ...] = ()  # the objects that a PNG of ours lists
+    file: Path | None = None  # where an array came from
+
+
+def object_id(name: Any) -> int:
+    """`name` as an object's id, checked."""
+    if not hasattr(name, "__index__") or not 0 < operator.index(name) < 2**31:
+        raise InputError(f"object id {name!r} is not a whole number from 1 to 2**31 - 1; 0 is the background")
+    return operator.index(name)
+
+
+def is_name(key: Any) -> bool:
+    """Whether a dict's key is an object's name. "3" is more likely a slip than a name."""
+    return isinstance(key, str) and not re.fullmatch(r"\s*-?[0-9]*\s*", key)
+
+
+def parts_of(
+    source: Any, frame: int | None, placer: Placer, name: str | None = None
+) -> dict[int, list[Part]]:
+    """What `source` has for `frame`; without one, for all the frames that it names, or else for the first."""
+    name = name or f"the mask of frame {frame or 0}"
+    if isinstance(source, str | PathLike):
+        path = Path(source)
+        return _folder(path, frame, placer) if path.is_dir() else _files([path], path, frame, placer)
+    if isinstance(source, list | tuple) and len(source) > 0 and all(map(_is_one_mask, source)):
+        masks = [item["segmentation"] if isinstance(item, Mapping) else item for item in source]
+        source = dict(enumerate(masks, 1))
+    if not isinstance(source, Mapping):
+        return {frame or 0: [Part(source, name)]}
+    if not source:
+        raise InputError(f"{name}: names no object; give {{id: mask}} for one or more")
+    parts = defaultdict[int, list[Part]](list)
+    for key, mask in source.items():
+        owner = Identity.called(key) if is_name(key) else Identity(object_id(key))
+        if isinstance(mask, str | PathLike) and _is_of_an_object(Path(mask), placer):
+            found = {frame or 0: [Part(mask, str(mask))]}
+        else:
+            found = parts_of(mask, frame, placer, f"{name}, object {key}")
+        for at, own in found.items():
+            own = [part for part in own if part.owner and part.owner.key == owner.key] or own
+            if len(own) > 1:
+                raise InputError(f"{name}, object {key}: is several masks; give a mask of that object alone")
+            parts[at].append(own[0]._replace(owner=owner))
+    return parts
+
+
+def _is_one_mask(item: Any) -> bool:
+    """False for a row of one."""
+    if isinstance(item, np.ndarray | Tensor):
+        return item.ndim >= 2 and sum(side > 4 for side in item.shape) >= 2
+    return isinstance(item, str | PathLike | Image.Image) or (
+        isinstance(item, Mapping) and "segmentation" in item
+    )
+
+
+def _is_of_an_object(path: Path, placer: Placer) -> bool:
+    """Whether a file is named like 2.png, which is an id unless a frame has that name."""
+    is_short = re.fullmatch("[0-9]{1,2}", path.stem) and path.suffix.lower() not in ANNOTATION_SUFFIXES
+    return bool(is_short) and placer.names.named(path.name) is None
+
+
+def _files(paths: list[Path], origin: Path, frame: int | None, placer: Placer) -> dict[int, list[Part]]:
+    masks = []
+    for path in paths:
+        if path.suffix.lower() in ANNOTATION_SUFFIXES:
+            sheets = read_sheets(path)
+            for sheet in sheets:
+                known = placer.names.named(sheet.image) is not None or number_in(sheet.image) is not None
+                image = sheet.image if known or len(sheets) > 1 else path.name
+                masks.append(Named(image, sheet, sheet.speaks_of is not None))
+        elif len(paths) == 1 and (pages := _pages_by_frame(path, len(placer.video))):
+            chosen = pages if frame is None else {frame: pages.get(frame, 0 * next(iter(pages.values())))}
+            return {at: [Part(page, f"{path}, page {at}", file=path)] for at, page in chosen.items()}
+        else:  # LabelMe's own converter writes <frame>_json/label.png.
+            image = (
+                path.parent.name if path.stem == "label" and path.parent.name.endswith("_json") else path.name
+            )
+            masks.append(Named(image, path, _listed_in(path) is not None or _has_zeroth(path)))
+    return {
+        at: [file_part(source) if isinstance(source, Path) else Part(source, str(source.path))]
+        for at, source in placer.place(masks, frame, origin).items()
+    }
+
+
+def _has_zeroth(path: Path) -> bool:
+    return path.with_name(
+        re.sub(r"[0-9]+(?=[^0-9]*$)", lambda run: "0" * len(run[0]), path.name) or "0"
+    ).exists()
+
+
+def _pages_by_frame(path: Path, count: int) -> dict[int, np.ndarray]:
+    """The painted pages of a TIFF that has one for each frame, as napari saves its labels."""
+    pages = read_labels(path)
+    if pages is None or pages.ndim != 3 or len(pages) != count:
+        return {}
+    return {index: page for index, page in enumerate(pages) if page.any()}
+
+
+def file_part(source: Path) -> Part:
+    """An export of one object is known by its PNG's field or, once an editor has dropped that, its path."""
+    listed, folder = _listed_in(source), source.absolute().parent
+    if listed is not None and listed[0] and len(listed[1]) == 1:
+        return Part(source, str(source), listed[1][0])
+    if folder.parent.name in _PER_OBJECT and re.fullmatch("[1-9][0-9]{0,8}", folder.name):
+        return Part(source, str(source), Identity(int(folder.name)))
+    return Part(source, str(source), mentions=listed[1] if listed else ())
+
+
+def _listed_in(path: Path) -> tuple[bool, tuple[Identity, ...]] | None:
+    """For a PNG of ours: whether it is of one object alone, and the objects that it lists."""
+    if path.suffix.lower() != ".png":
+        return None
+    try:
+        with open_image(path) as image:
+            listed = json.loads(image.info[OBJECTS_FIELD])
+        names = listed["names"].items()
+        return bool(listed["alone"]), tuple(Identity(object_id(int(key)), str(name)) for key, name in names)
+    except (AttributeError, LookupError, RecursionError, TypeError, ValueError):
+        return None
+
+
+def _folder(folder: Path, frame: int | None, placer: Placer) -> dict[int, list[Part]]:
+    """Files that are named like frames are keyframes. Other files, or else subfolders, are objects."""
+    labels = (
+        folder / "labels" if (folder / "data.yaml").is_file() and (folder / "labels").is_dir() else folder
+    )
+    documents = [path for path in list_files(folder, {".json"}) if _is_annotation(path)]
+    texts = [path for path in list_files(labels, {".txt"}) if _is_of_a_frame(path, placer)]
+    if documents or texts:
+        return _files(documents or texts, folder, frame, placer)
+    files = list_files(folder, {*IMAGE_SUFFIXES, ".npy"})
+    if files and folder.name.endswith("_json") and (folder / "label.png").is_file():
+        return _files([folder / "label.png"], folder, frame, placer)
+    if keyframes := [path for path in files if _is_of_a_frame(path, placer)]:
+        return _files(keyframes if len(keyframes) > 1 else files, folder, frame, placer)
+    members = files or sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
+    if not members:
+        raise InputError(f"{folder}: holds no masks; give a folder with a file for each object or keyframe")
+    stems = [path.stem if files else path.name for path in members]
+    if all(re.fullmatch("[0-9]{1,9}", stem) for stem in stems):
+        shift = min(map(int, stems)) == 0
+        owners = [Identity(int(stem) + shift) for stem in stems]
+    else:
+        owners = [Identity.called(stem) for stem in stems]
+    parts = defaultdict[int, list[Part]](list)
+    for path, owner in zip(members, owners, strict=True):
+        if not files and not list_files(path, {*IMAGE_SUFFIXES, ".npy"}):
+            raise InputError(f"{path}: holds no masks; give the folder that has them directly in it")
+        found = {frame or 0: [Part(path, str(path))]} if files else _folder(path, frame, placer)
+        for at, own in found.items():
+            parts[at] += [p if p.owner and p.owner.key == owner.key else p._replace(owner=owner) for p in own]
+    return parts
+
+
+def _is_of_a_frame(path: Path, placer: Placer) -> bool:
+    is_named = placer.names.named(path.name) is not None or number_in(path.name) is not None
+    return is_named and not _is_of_an_object(path, placer)
+
+
+def holds_annotations(folder: Path) -> bool:
+    """Whether a folder has LabelMe's files beside their pictures."""
+    return (
+        any(map(_is_annotation, list_files(folder, {".json"})[:2])) and not (folder / "masks.json").exists()
+    )
+
+
+def _is_annotation(path: Path) -> bool:
+    document = read_json(path)
+    return isinstance(document, dict) and ("shapes" in document or "annotations" in document)
