@@ -41,7 +41,9 @@ Profile = Annotated[bool, Option("--profile", help="Print the time of each stage
 Export = Annotated[
     list[str] | None,
     Option(
-        metavar="FORMAT", help="indexed (the default), binary, alpha, cutout, coco or overlay. Repeatable."
+        metavar="FORMAT",
+        help="indexed (the default), binary, alpha, cutout, coco, labelme, yolo, boxes, overlay, matte "
+        "or prores. Repeatable.",
     ),
 ]
 

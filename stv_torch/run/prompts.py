@@ -15,7 +15,7 @@ from stv_torch.errors import InputError
 from stv_torch.io.limits import check_objects
 from stv_torch.io.masks.given import read_given
 from stv_torch.io.masks.reader import MaskReader, MaskSource
-from stv_torch.io.masks.sources import is_name
+from stv_torch.io.masks.sources import is_by_name
 from stv_torch.io.palette import davis_palette
 from stv_torch.io.video.frames import Video
 
@@ -81,7 +81,7 @@ def read_prompts(masks: Masks, video: Video, device: torch.device) -> tuple[Obje
     {id: mask} speaks of its own objects alone, and so does a file that lists them.
     A mask without a frame, or under the frame None, goes where it says.
     """
-    is_by_frame = isinstance(masks, Mapping) and not (masks and all(map(is_name, masks)))
+    is_by_frame = isinstance(masks, Mapping) and not is_by_name(masks, video)
     given: Any = masks if is_by_frame else {None: masks}
     sources = {key if key is None else frame_number(key, len(video)): mask for key, mask in given.items()}
     if len(sources) != len(given) or not sources:

@@ -14,7 +14,8 @@ from stv_torch.core.boundaries import restore_labels, restore_probabilities
 from stv_torch.core.devices import own_modes
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
-from stv_torch.io.exports.formats import Export, FrameData
+from stv_torch.io.exports.formats import Export
+from stv_torch.io.exports.job import FrameData
 from stv_torch.io.video.frames import Video
 from stv_torch.run.confidence import confidence, frames_to_correct
 from stv_torch.run.prompts import Objects, frame_number
@@ -59,7 +60,9 @@ class Run:
     ) -> None:
         """Write each frame as it comes."""
         objects, names = self.objects, [formats] if isinstance(formats, str) else formats
-        with Export(Path(folder), names, self.video, objects.ids, objects.palette, objects.files) as export:
+        with Export(
+            Path(folder), names, self.video, objects.ids, objects.palette, objects.files, objects.labels
+        ) as export:
             for frame in frames:
                 export.add(
                     FrameData(frame.index, frame.mask.cpu().numpy(), frame.confidence.tolist(), frame._soft)
@@ -158,7 +161,11 @@ class Result(_Outcome):
         return frames_to_correct(self.confidence, self._run.keyframes, count)
 
     def save(self, folder: str | PathLike[str], formats: str | Sequence[str] = "indexed") -> None:
-        """Write into `folder` any of "indexed", "binary", "alpha", "cutout", "coco" and "overlay"."""
+        """Write into `folder` any of the formats below. docs/formats.md lists their files.
+
+        Pictures: "indexed", "binary", "alpha", "cutout". Annotations: "coco", "labelme", "yolo", "boxes".
+        Video: "overlay", "matte", "prores".
+        """
         self._run.save(self, folder, formats)
 
     def _repr_png_(self) -> bytes:

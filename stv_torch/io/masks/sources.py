@@ -16,11 +16,12 @@ from torch import Tensor
 from stv_torch.errors import InputError
 from stv_torch.io.images import IMAGE_SUFFIXES, OBJECTS_FIELD, list_files, open_image
 from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, read_sheets
-from stv_torch.io.masks.frame_names import number_in
+from stv_torch.io.masks.frame_names import FrameNames, number_in
 from stv_torch.io.masks.legend import Identity
 from stv_torch.io.masks.placing import Named, Placer
 from stv_torch.io.text import read_json
 from stv_torch.io.tiff import read_labels
+from stv_torch.io.video.frames import Video
 
 _PER_OBJECT = ("binary", "alpha", "cutout")
 
@@ -42,7 +43,16 @@ def object_id(name: Any) -> int:
     return operator.index(name)
 
 
-def is_name(key: Any) -> bool:
+def is_by_name(masks: Mapping[Any, Any], video: Video) -> bool:
+    """Whether a dict is {name: mask}, with no key that may be meant as a frame."""
+    frames = FrameNames(video)
+    return bool(masks) and all(
+        _is_name(key) and mask is not None and frames.named(key) is None and number_in(key) is None
+        for key, mask in masks.items()
+    )
+
+
+def _is_name(key: Any) -> bool:
     """Whether a dict's key is an object's name. "3" is more likely a slip than a name."""
     return isinstance(key, str) and not re.fullmatch(r"\s*-?[0-9]*\s*", key)
 
@@ -64,7 +74,7 @@ def parts_of(
         raise InputError(f"{name}: names no object; give {{id: mask}} for one or more")
     parts = defaultdict[int, list[Part]](list)
     for key, mask in source.items():
-        owner = Identity.called(key) if is_name(key) else Identity(object_id(key))
+        owner = Identity.called(key) if _is_name(key) else Identity(object_id(key))
         if isinstance(mask, str | PathLike) and _is_of_an_object(Path(mask), placer):
             found = {frame or 0: [Part(mask, str(mask))]}
         else:

@@ -88,8 +88,8 @@ class FileVideo(Video):
         return {**super().__getstate__(), "_decoder": iter(()), "_next": -1, "_decoded": {}}
 
     def _scan(self, path: Path) -> None:
-        with _open(self.files[0]) as container:
-            stream = _video_stream(container, path)
+        with open_container(self.files[0]) as container:
+            stream = video_stream(container, path)
             sizes: list[tuple[int, int]] = []
             durations: dict[int | None, int | None] = {}
             checked, damaged, ranges, turned = None, [], [], False
@@ -160,14 +160,15 @@ def _tell_of_damage(damaged: list[int], count: int, container: str, path: Path) 
     warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def _open(file: Path | DetachedFile) -> Any:
+def open_container(file: Path | DetachedFile) -> Any:
+    """A container that opens no other file or address."""
     options = {"protocol_whitelist": "file", "max_pixels": str(MOST_PIXELS)}
     return av.open(
         f"file:{file}" if isinstance(file, Path) else file, options=options, metadata_errors="ignore"
     )
 
 
-def _video_stream(container: Any, name: Path) -> Any:
+def video_stream(container: Any, name: object) -> Any:
     """The largest stream that is not cover art."""
     if container.format.name in _NOT_VIDEO:
         raise InputError(f"{name}: is not a video but text; give a video or a folder of frames")
@@ -193,8 +194,8 @@ def _frames(
 ) -> Iterator[tuple[int, Any]]:
     """Numbered frames from key frame `key` on; from the start if seeking does not land on it."""
     for start in dict.fromkeys((key, 0)):
-        with _open(DetachedFile(path, version)) as container:
-            stream = _video_stream(container, path)
+        with open_container(DetachedFile(path, version)) as container:
+            stream = video_stream(container, path)
             stream.codec_context.thread_count = 1
             if start:
                 container.seek(stamps[start], stream=stream)

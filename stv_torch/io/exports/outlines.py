@@ -1,0 +1,50 @@
+"""Masks as polygons through the centres of their outermost pixels. Filled and outlined, they are exact."""
+
+import numpy as np
+
+from stv_torch.core.opencv import cv2
+
+
+def outlines(mask: np.ndarray) -> list[np.ndarray]:
+    """(P, 2) x and y for each separate part of an (H, W) bool mask. A cut of no width leads to each hole."""
+    contours, tree = cv2.findContours(mask.view(np.uint8), cv2.RETR_CCOMP, cv2.CHAIN_APPROX_NONE)
+    if not contours:
+        return []
+    parents = tree[0, :, 3]
+    rings = {index: contour[:, 0] for index, contour in enumerate(contours) if parents[index] < 0}
+    for index in sorted(
+        np.flatnonzero(parents >= 0).tolist(), key=lambda index: contours[index][:, 0, 1].min()
+    ):
+        rings[parents[index]] = _with_hole(rings[parents[index]], contours[index][:, 0])
+    return [_corners(ring) for ring in rings.values()]
+
+
+def single_outline(parts: list[np.ndarray]) -> np.ndarray:
+    """One polygon: each part closed in turn, and then the same way back to the first."""
+    if len(parts) == 1:
+        return parts[0]
+    rings, last = [], parts[1][0]
+    for part in parts:
+        rings.append(_closed(part, int(np.square(part - last).sum(1).argmin())))
+        last = rings[-1][0]
+    return np.concatenate([*rings, *(ring[:1] for ring in rings[:0:-1])])
+
+
+def _with_hole(ring: np.ndarray, hole: np.ndarray) -> np.ndarray:
+    """The cut goes straight up from the hole's top, where it meets the outline or a higher hole."""
+    hole = _closed(hole, int(hole[:, 1].argmin()))
+    x, y = hole[0]
+    at = int(np.where((ring[:, 0] == x) & (ring[:, 1] <= y), ring[:, 1], -1).argmax())
+    return np.concatenate([ring[: at + 1], hole, ring[at:]])
+
+
+def _closed(ring: np.ndarray, start: int) -> np.ndarray:
+    return np.concatenate([ring[start:], ring[: start + 1]])
+
+
+def _corners(ring: np.ndarray) -> np.ndarray:
+    """Without the points on straight runs, but at least three, as readers ask."""
+    steps = np.sign(np.roll(ring, -1, 0) - ring)
+    turns = (steps != np.roll(steps, 1, 0)).any(1)
+    corners = ring[turns] if turns.any() else ring[:1]
+    return corners if len(corners) >= 3 else corners[[0, -1, -1]]

@@ -1,0 +1,166 @@
+"""Exports, read back by other readers and by ours."""
+
+import json
+from fractions import Fraction
+
+import av
+import numpy as np
+import pytest
+from hypothesis import given as for_any
+from hypothesis import settings
+from hypothesis.extra.numpy import arrays
+from PIL import Image, ImageDraw
+
+import stv_torch as stv
+from stv_torch.io.exports.formats import FORMATS, Export
+from stv_torch.io.exports.job import FrameData
+from stv_torch.io.palette import davis_palette
+from stv_torch.io.video.sources import open_video
+from tests.io.masks.test_given import given
+from tests.io.video.test_stacks import write_anamorphic
+from tests.scenes import iou, scene, write_frames, write_video
+from tests.test_properties import scratch
+
+pytestmark = pytest.mark.filterwarnings("error::stv_torch.InputWarning")
+VIDEO = scene(3)[0]
+NAMES = {3: 'no: "#1" =猫\n<b>', 255: "007"}
+MASKS = np.zeros((3, 64, 96), np.uint8)
+MASKS[:, 5:50, 5:50] = 3
+MASKS[:, 15:30, 15:30] = MASKS[:, 35:40, 20:45] = 0
+MASKS[:, 20:25, 20:25] = MASKS[:, 40:60, 70:90] = 3
+MASKS[1:, 4:20, 60:80] = 255
+
+
+def export(folder, formats, video=VIDEO, masks=MASKS, names=NAMES):
+    with Export(folder, formats, open_video(video), list(names), davis_palette(), [], names) as out:
+        for t, ids in enumerate(masks):
+            alphas = np.uint8([ids == key for key in names]) * np.uint8(255)
+            out.add(FrameData(t, ids, [0.5] * len(names), lambda alphas=alphas: alphas))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("kind", "path"),
+    [
+        ("indexed", ""),
+        ("binary", "binary"),
+        ("cutout", "cutout"),
+        ("coco", "masks.json"),
+        ("labelme", "labelme"),
+        ("yolo", "yolo"),
+    ],
+)
+@pytest.mark.parametrize("form", ["file", "folder"])
+def test_given_back_they_keep_masks_ids_and_names(tmp_path, kind, path, form):
+    video = write_video(tmp_path / "a.mp4", VIDEO) if form == "file" else write_frames(tmp_path / "a", VIDEO)
+    masks, names, _ = given(video, export(tmp_path / "out", [kind], video) / path)
+    assert np.array_equal(list(masks.values()), MASKS)
+    assert names == NAMES
+    assert json.loads((tmp_path / "out/objects.json").read_text()) == {str(k): v for k, v in NAMES.items()}
+
+
+def test_one_objects_export_corrects_that_object_alone(tmp_path):
+    fix = export(tmp_path, ["binary"]) / "binary/255/00002.png"
+    assert given(VIDEO, {0: MASKS[0], 2: fix})[1:] == ({3: "object 3", 255: "007"}, {0: [3], 2: [255]})
+    Image.open(fix).convert("RGB").save(fix)
+    assert given(VIDEO, {0: MASKS[0], 2: fix})[2] == {0: [3], 2: [255]}
+
+
+@settings(max_examples=60)
+@for_any(arrays(bool, (9, 12)))
+def test_polygons_are_exact(mask):
+    ids = np.pad(mask, 1).astype(np.uint8)
+    ids[5, 5], video = 1, VIDEO[:1, :11, :14]
+    with scratch() as folder:
+        export(folder, ["labelme", "yolo"], video, [ids], {1: "a"})
+        for kind in ("labelme", "yolo"):
+            assert np.array_equal(given(video, folder / kind)[0][0], ids), kind
+
+
+def test_supervision_reads_yolo_and_coco(tmp_path):
+    sv = pytest.importorskip("supervision")
+    home = export(tmp_path, ["yolo", "coco"]) / "yolo"
+    data = sv.DetectionDataset.from_yolo(
+        str(home / "images"), str(home / "labels"), str(home / "data.yaml"), True
+    )
+    assert data.classes == list(NAMES.values())
+    found = data.annotations[str(home / "images/00001.jpg")]
+    assert [iou(mask, MASKS[1] == key) > 0.97 for mask, key in zip(found.mask, NAMES, strict=True)] == [
+        True
+    ] * 2
+    data = sv.DetectionDataset.from_coco(str(tmp_path), str(tmp_path / "masks.json"), True)
+    assert data.classes == list(NAMES.values())
+    assert np.array_equal(data.annotations[str(tmp_path / "00001.png")].mask[0], MASKS[1] == 3)
+
+
+def test_labelme_finds_its_picture_and_draws_the_mask(tmp_path):
+    for video in (VIDEO, write_frames(tmp_path / "frames", VIDEO)):
+        file = export(tmp_path / "out", ["labelme"], video) / "labelme/00001.json"
+        document, canvas = json.loads(file.read_text()), Image.new("L", (96, 64))
+        assert np.abs(np.asarray(Image.open(file.parent / document["imagePath"]), int) - VIDEO[1]).mean() < 6
+        for shape in document["shapes"]:
+            key = shape["group_id"]
+            ImageDraw.Draw(canvas).polygon(list(map(tuple, shape["points"])), fill=key, outline=key)
+        assert np.array_equal(canvas, MASKS[1])
+    assert not list(file.parent.glob("*.jpg"))
+
+
+def test_boxes(tmp_path):
+    rows = np.loadtxt(export(tmp_path, ["boxes"]) / "boxes.txt", delimiter=",")
+    assert rows[:, :2].tolist() == [[1, 3], [2, 3], [2, 255], [3, 3], [3, 255]]
+    assert rows[2, 2:].tolist() == [61, 5, 20, 16, 0.5, -1, -1, -1]
+
+
+@pytest.mark.parametrize("width", [96, 95])
+def test_matte_and_prores(tmp_path, width):
+    export(tmp_path, ["matte", "prores"], VIDEO[:, :, :width], MASKS[:, :, :width])
+    alpha = (MASKS[:, :, :width] == 3) * 255
+    matte = open_video(tmp_path / "matte/3.mp4")
+    assert np.abs(np.stack([matte.read(t) for t in range(3)]) - alpha[..., None]).mean() < 1.5
+    with av.open(str(tmp_path / "prores/3.mov")) as container:
+        stream = container.streams.video[0]
+        assert (stream.codec_context.codec_tag, container.metadata["title"]) == ("ap4h", NAMES[3])
+        assert (
+            np.abs([f.to_ndarray(format="rgba")[..., 3] for f in container.decode(stream)] - alpha).max() <= 1
+        )
+    assert np.abs(open_video(tmp_path / "prores/3.mov").read(1) - VIDEO[1, :, :width].astype(int)).mean() < 3
+
+
+def test_the_pixel_aspect_is_kept(tmp_path):
+    video, truth = write_anamorphic(tmp_path / "a.mp4"), scene()[1]
+    stv.analyze(video, preset="fast", device="cpu").save(tmp_path / "a.stv")
+    stv.load(tmp_path / "a.stv", device="cpu").segment(truth[0]).save(tmp_path / "out", FORMATS)
+    for name in ("overlay.mp4", "matte/1.mp4", "prores/1.mov"):
+        assert open_video(tmp_path / "out" / name).pixel_aspect == 2, name
+    assert Image.open(tmp_path / "out/cutout/1/00000.png").info["dpi"] == pytest.approx((72, 144), 1e-3)
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.mp4", "aac"), ("a.mov", "pcm_s16le"), ("a.ts", "mp2")])
+def test_the_overlay_has_the_sound_in_step(tmp_path, name, codec):
+    def tone(container):
+        stream, times = container.add_stream(codec, 32_000, layout="mono"), np.arange(64_000) / 32_000
+
+        def finish():
+            wave = np.float32(0.5 * np.sin(2 * np.pi * 440 * times) * (times > 0.5))[None]
+            frame = av.AudioFrame.from_ndarray(wave, format="fltp", layout="mono")
+            frame.sample_rate, frame.pts, frame.time_base = 32_000, 0, Fraction(1, 32_000)
+            container.mux([*stream.encode(frame), *stream.encode()])
+
+        return finish
+
+    video = write_video(tmp_path / name, VIDEO.repeat(8, 0), before=tone)
+    export(tmp_path / "out", ["overlay"], video, MASKS.repeat(8, 0))
+    with av.open(str(tmp_path / "out/overlay.mp4")) as container:
+        wave = np.concatenate([frame.to_ndarray()[0] for frame in container.decode(audio=0)])
+    assert abs(np.argmax(wave > 0.2) / 48_000 - 0.5) < 0.04
+    assert abs(len(wave) / 48_000 - open_video(video).times[-1]) < 0.05
+
+
+def test_an_edited_export_is_not_replaced_and_a_stale_one_is_removed(tmp_path):
+    export(tmp_path, FORMATS)
+    export(tmp_path, FORMATS, VIDEO[:1], MASKS[:1], {3: "a"})
+    assert {path.stem for path in tmp_path.glob("[lymp]*/**/*.*")} == {"00000", "3", "data"}
+    (tmp_path / "labelme/00000.json").write_text("my corrections")
+    with pytest.raises(stv.InputError, match="was edited"):
+        export(tmp_path, ["labelme"])
+    assert (tmp_path / "labelme/00000.json").read_text() == "my corrections"
