@@ -30,8 +30,8 @@ def segment(
 
     Args:
         video: a file, a folder of images, (T, H, W, 3) or (T, 3, H, W) pixels, or a sequence of frames.
-        masks: the mask of the first frame, as a file, array, tensor or image; or {frame: mask}.
-            In place of a mask, {id: mask} speaks of those objects alone.
+        masks: a file, folder, array, tensor or image, of the frames that it names or else of the first;
+            or {frame: mask}. In place of a mask, {id: mask} speaks of those objects alone.
         preset: "accurate", "fast" or "paper".
         flow: "auto", "dis", "raft-small" or "raft-large"; a function from two (B, 3, H, W) batches in
             [0, 1] to the (B, 2, H, W) flow between them; or (forward, backward), each (T - 1, 2, H, W).

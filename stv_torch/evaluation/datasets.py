@@ -112,7 +112,7 @@ def find_clips(root: Path, split: str) -> list[Clip]:
         if (folder / "meta.json").is_file():
             return _youtube_vos(folder)
     sets = root / "ImageSets"
-    stem = split.removesuffix(".txt")
+    stem = re.sub(r"(?i)\.txt$", "", split)
     candidates = [Path(split)] if split != stem else []
     candidates += [sets / folder / f"{stem}.txt" for folder in ("2017", "480p", "2016", "")]
     path = next((path for path in candidates if path.is_file()), None)

@@ -5,13 +5,24 @@ import contextlib
 import json
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.limits import MOST_TEXT_BYTES, check_file
 
-_EASTERN = {"cp932": "Shift-JIS", "gbk": "GBK", "cp950": "Big5", "cp949": "EUC-KR"}
+_NOT_WESTERN = re.compile(
+    r"[^\0-\x7f]{3}|[^\0-\x7f]\\|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])|[\ufffd\u0192\u2020\u2021\u2030]"
+)
+_EASTERN = r"[^\ue000-\uf8ff\uff61-\uff9f]+"  # Those are what another code page tends to look like.
+_CODE_PAGES = (  # Each with the pattern of its words, the choosiest first.
+    ("cp1251", "Windows-1251", r"[\u0401-\u042f]?[\u0430-\u0457]{2,}"),
+    ("euc_kr", "EUC-KR", r"[\uac00-\ud7a3]{2,}"),
+    ("cp932", "Shift-JIS", _EASTERN),
+    ("gbk", "GBK", _EASTERN),
+    ("cp950", "Big5", _EASTERN),
+)
 
 
 def read_text(path: Path) -> str:
@@ -29,25 +40,25 @@ def read_text(path: Path) -> str:
 
 def _from_code_page(content: bytes, path: Path) -> str:
     """In Western text, accented letters stand alone among plain ones. Other scripts can only be guessed."""
-    text, name = content.decode("cp1252", errors="replace"), "Windows-1252"
-    if not re.search(
-        r"[^\0-\x7f]{3}|\ufffd|[^\0-\x7f]\\|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])|[\u0192\u2020\u2021\u2030]",
-        text,
-    ):
-        return text
-    for codec, title in _EASTERN.items():
-        with contextlib.suppress(UnicodeDecodeError):
-            guess = content.decode(codec)
-            if not re.search(
-                r"[\ue000-\uf8ff\uff61-\uff9f]", guess
-            ):  # What other code pages look like in it.
-                text, name = guess, title
-                break
-    message = (
-        f"{path}: is not UTF-8, and its encoding is taken to be {name}; if names look wrong, save it as UTF-8"
-    )
+    western = content.decode("cp1252", errors="replace")
+    mostly = content.decode(errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", mostly)) > 2 * mostly.count("\ufffd"):
+        text, name = mostly, "UTF-8 with stray bytes"
+    elif _NOT_WESTERN.search(western):
+        text, name = next(_readings(content), (western, "Windows-1252"))
+    else:
+        return western
+    message = f"{path}: its encoding is taken to be {name}; if names look wrong, save it as UTF-8"
     warnings.warn(message, InputWarning, stacklevel=2)
     return text
+
+
+def _readings(content: bytes) -> Iterator[tuple[str, str]]:
+    for codec, name, word in _CODE_PAGES:
+        with contextlib.suppress(UnicodeDecodeError):
+            text = content.decode(codec)
+            if all(re.fullmatch(word, run) for run in re.findall(r"[^\0-\x7f]+", text)):
+                yield text, name
 
 
 def read_json(path: Path) -> Any:

@@ -85,7 +85,7 @@ class FrameNames:
         by_number = [None if n is None else self._numbers.get(n) for n in numbers]
         if not from_zero and by_number != by_place and by_number.count(None) <= by_place.count(None):
             return Placing(by_number)
-        return Placing(by_place, counted=not from_zero and by_number != by_place)
+        return Placing(by_place, counted=not from_zero)
 
 
 def _folded(name: str) -> str:

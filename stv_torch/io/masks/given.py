@@ -100,6 +100,8 @@ def read_alone(source: Any, frame: int, video: Video, name: str) -> np.ndarray:
     placer = Placer(video)
     found = joined(parts_of(source, frame, placer, name)[frame], MaskReader.of(video))
     placer.warn()
+    if len(found.present) > 1:
+        _warn(f"{found.name}: its objects {sorted(found.present)} are taken as one; give a mask for each")
     return found.mask.ids > 0
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from stv_torch.core.grids import Size
+from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError
 from stv_torch.io.limits import check_size
 from stv_torch.io.masks.legend import NO_LABEL, Identity, whole_number
@@ -46,13 +47,16 @@ def read_labelme(document: Any, path: Path) -> Sheet:
             identity = Identity(int(label))
         else:
             identity = Identity((label, group if number is None else number), label)
-        sheet.shapes.append(Shape(identity, partial(_draw, shape, kind)))
+        sheet.shapes.append(Shape(identity, partial(_draw, shape, kind, sheet.speaks_of is not None)))
     return sheet
 
 
-def _draw(shape: Any, kind: str, size: Size) -> np.ndarray:
+def _draw(shape: Any, kind: str, is_ours: bool, size: Size) -> np.ndarray:
     canvas = Image.new("1", size[::-1])
     pen, points = ImageDraw.Draw(canvas), points_of(shape["points"])
+    if is_ours and kind == "polygon" and len(points) and (points % 1 == 0).all():
+        # Pillow, with which LabelMe draws, adds a pixel to sharp corners in some versions.
+        return cv2.fillPoly(np.zeros(size, np.uint8), [points.astype(np.int32)], (1,)) > 0
     if kind in ("polygon", "oriented_rectangle", "rotation"):
         pen.polygon(points.flatten().tolist(), fill=1, outline=1)
     elif kind == "rectangle":

@@ -54,9 +54,9 @@ class Placer:
         frames, counted = placing.frames, placing.counted
         if counted and (shift := self._shift_by_picture(masks, frames)) is not None:
             frames, counted = _shifted(frames, shift), False
-        if placing.from_one and self.names.are_own and len(masks) > 1:
+        if placing.from_one and (self.names.are_own if len(masks) > 1 else frame is None):
             self._doubts.append(
-                f"{origin}: its images are taken to count from 1, though the frames' names count from 0"
+                f"{origin}: its numbers are taken to count from 1, as they go past the last frame"
             )
         used = [index for index, mask in enumerate(masks) if not mask.optional] or [0]
         if frame is not None and len(masks) > 1 and (frame in frames or (counted and frame + 1 in frames)):

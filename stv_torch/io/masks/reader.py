@@ -78,7 +78,7 @@ class MaskReader:
             ids = self._from_image(ImageOps.exif_transpose(source), name, lossy=source.format == "JPEG")
         else:
             ids = self._from_array(source, name)
-        present = set(np.unique(ids).astype(int).tolist()) - {0, NO_LABEL}
+        present = set(np.unique(ids[ids > 0]).astype(int).tolist())
         check_objects(len(present), name)
         self.legend.used |= present
         self.was_unnumbered = ids.dtype == bool and bool(present)

@@ -87,4 +87,4 @@ def points_of(values: Any) -> np.ndarray:
 
 def text_of(value: Any) -> str:
     """A label as text, without the padding that editors leave."""
-    return "" if value is None else str(value).strip()
+    return "" if value is None else str(value).replace("\xa0", " ").strip().rstrip("\0")

@@ -202,9 +202,8 @@ def _is_of_a_frame(path: Path, placer: Placer) -> bool:
 
 def holds_annotations(folder: Path) -> bool:
     """Whether a folder has LabelMe's files beside their pictures."""
-    return (
-        any(map(_is_annotation, list_files(folder, {".json"})[:2])) and not (folder / "masks.json").exists()
-    )
+    files = list_files(folder, {".json"})
+    return len(files) > 1 and all(map(_is_annotation, files[:2]))
 
 
 def _is_annotation(path: Path) -> bool:

@@ -94,7 +94,6 @@ def coco(images, fields=lambda n: {"track_id": n}, order=lambda t: (1, 2)):
         "/data/upload/3/8a1f03bc-00004.png",
         "/data/local-files/?d=clip%2F00004.png",
         "frame_000004.PNG",
-        "4.png",
     ],
 )
 def test_a_file_lands_on_the_frame_that_it_names(frames, image):
@@ -271,17 +270,26 @@ def test_shapes_without_an_area_are_left_out():
         assert given(VIDEO, save("a.json", {"shapes": shapes}))[1] == {1: "cat"}
 
 
-def test_shift_jis(tmp_path):
-    text = json.dumps({"shapes": [shape("表紙", LAYERS[0])]}, ensure_ascii=False)
-    (tmp_path / "a.json").write_bytes(text.encode("shift_jis"))
-    with pytest.warns(stv.InputWarning, match="Shift-JIS"):
-        assert given(VIDEO, "a.json")[1] == {1: "表紙"}
+@pytest.mark.parametrize(
+    ("name", "codec"), [("表紙", "shift_jis"), ("汽车轮胎", "gbk"), ("고양이", "euc_kr"), ("Кошка", "cp1251")]
+)
+def test_other_code_pages(tmp_path, name, codec):
+    text = json.dumps({"shapes": [shape(name, LAYERS[0])]}, ensure_ascii=False)
+    (tmp_path / "a.json").write_bytes(text.encode(codec))
+    with pytest.warns(stv.InputWarning, match="encoding"):
+        assert given(VIDEO, "a.json")[1] == {1: name}
+
+
+def test_a_first_mask_that_is_numbered_1_stays_on_the_first_frame(tmp_path, frames):
+    with pytest.warns(stv.InputWarning, match="may mean frame 1"):
+        assert gives(frames, write_indexed(tmp_path / "mask_001.png", TRUTH[0]), 0)
 
 
 def test_the_predictor_and_refine_find_their_frames(movie):
     file = coco({f"frame_{t:06d}.PNG": t for t in range(6)})
     predictor = stv.VideoPredictor(preset="fast", device="cpu")
-    logits = predictor.add_new_mask(predictor.init_state(movie), 3, 1, file)[2]
+    with pytest.warns(stv.InputWarning, match="taken as one"):
+        logits = predictor.add_new_mask(predictor.init_state(movie), 3, 1, file)[2]
     assert np.array_equal(logits[0, 0] > 0, TRUTH[3] > 0)
     refined = stv.analyze(movie, preset="fast", device="cpu").refine(file)
     assert (refined.masks.numpy() == TRUTH).mean() > 0.99
