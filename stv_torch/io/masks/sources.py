@@ -65,7 +65,7 @@ def parts_of(
     if isinstance(source, str | PathLike):
         path = Path(source)
         return _folder(path, frame, placer) if path.is_dir() else _files([path], path, frame, placer)
-    if isinstance(source, list | tuple) and len(source) > 0 and all(map(_is_one_mask, source)):
+    if type(source) in (list, tuple) and len(source) > 0 and all(map(_is_one_mask, source)):
         masks = [item["segmentation"] if isinstance(item, Mapping) else item for item in source]
         source = dict(enumerate(masks, 1))
     if not isinstance(source, Mapping):
