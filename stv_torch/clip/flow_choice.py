@@ -1,20 +1,26 @@
 """From the `flow` and `flow_weights` arguments to a source of flow."""
 
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from typing import NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
 from stv_torch.clip.footage import FlowSource, Footage
 from stv_torch.core.devices import upload
+from stv_torch.core.grids import bounded_size, resize
 from stv_torch.errors import InputError
 from stv_torch.motion.flow import Dis, Flow, check_flow, pairwise_flow, resize_flow
+from stv_torch.motion.fusion import fuse_flows
 from stv_torch.motion.raft import Raft
 
 FlowArgument: TypeAlias = str | Dis | Raft | tuple[Tensor, Tensor] | Callable[[Tensor, Tensor], Tensor]
 
 _NAMES = ("auto", "dis", "raft-small", "raft-large")
+# RAFT's correlations grow with the square of this. For a pair, both ways, they take 440 MB.
+_RAFT_PIXELS = 480 * 854
 
 
 class FlowChoice(NamedTuple):
@@ -40,7 +46,7 @@ def flow_source(flow: FlowArgument, frame_count: int) -> FlowChoice:
     if isinstance(flow, Dis):
         return FlowChoice(flow.name, lambda footage, frames: flow(footage.host_frames(frames)))
     if isinstance(flow, Raft):
-        return FlowChoice(flow.name, lambda footage, frames: flow(footage.working_frames(frames)))
+        return FlowChoice(flow.name, partial(_raft_or_dis, flow))
     if callable(flow):
         return FlowChoice(
             "custom", lambda footage, frames: pairwise_flow(footage.working_frames(frames), flow)
@@ -57,3 +63,14 @@ def flow_source(flow: FlowArgument, frame_count: int) -> FlowChoice:
         return Flow(*(resize_flow(field, footage.working_size) for field in fields))
 
     return FlowChoice("precomputed", take)
+
+
+def _raft_or_dis(raft: Raft, footage: Footage, frames: range) -> Flow:
+    """RAFT has one vector for 8 x 8 pixels, so it gets the largest frames it can, and DIS fills in detail."""
+    size = bounded_size(footage.size, _RAFT_PIXELS)
+    fields = raft(torch.cat([resize(footage.frame(index)[None], size) for index in frames]))
+    return fuse_flows(
+        footage.working_frames(frames),
+        Flow(*(resize_flow(field, footage.working_size) for field in fields)),
+        Flow(*(upload(field, footage.device) for field in Dis()(footage.host_frames(frames)))),
+    )

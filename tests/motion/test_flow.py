@@ -5,7 +5,11 @@ from torchvision.models import optical_flow
 
 import stv_torch as stv
 from stv_torch.clip.flow_choice import resolve_flow
-from stv_torch.stages import Dis, Raft
+from stv_torch.core.opencv import cv2
+from stv_torch.motion.fusion import fuse_flows
+from stv_torch.run.opening import OpenClip, Options
+from stv_torch.stages import Dis, Flow, Raft
+from tests.pretended_device import PretendedDevice
 from tests.scenes import iou, scene, texture
 
 
@@ -105,3 +109,42 @@ def test_only_a_named_raft_is_downloaded_and_its_progress_is_on_stderr(monkeypat
     with pytest.raises(stv.InputError, match="offline"):
         resolve_flow("raft-small", None, Dis())
     assert capsys.readouterr() == ("", "Downloading True\n")
+
+
+def test_each_pixel_takes_the_flow_that_fits_it():
+    frames, true = panning((40, 60)), torch.tensor([2.0, 1.0])[:, None, None].expand(2, 2, 40, 60)
+    first, second = true.clone(), true + 0.01  # Where both fit, the first is preferred.
+    first[..., 10:30], second[..., 30:] = 0, 0
+    first[:, 0, 20:, 10:30] = 100  # It leaves the frame.
+    fused = fuse_flows(frames, Flow(first, -first), Flow(second, -second))
+    for field in (fused.forward, -fused.backward):
+        assert torch.equal(field[..., 5:16, 14:26], second[..., 5:16, 14:26])
+        assert torch.equal(field[..., 5:35, 34:54], first[..., 5:35, 34:54])
+        assert torch.equal(field[..., 20:, 10:30], first[..., 20:, 10:30])
+
+
+@pytest.mark.parametrize(("size", "seen"), [((300, 500), (300, 500)), ((1080, 1920), (480, 854))])
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_a_run_gives_raft_the_frames_size_up_to_a_bound_and_mends_it_with_dis(size, seen, kind):
+    class HalfRight(Raft):
+        """Sees the pan on the left, and nothing on the right."""
+
+        name = "raft-small"
+
+        def __init__(self):
+            self.sizes = []
+
+        def __call__(self, frames):
+            self.sizes.append(tuple(frames.shape[2:]))
+            field = torch.zeros(len(frames) - 1, 2, *frames.shape[2:], device=frames.device)
+            field[:, 0, :, : seen[1] // 2] = 0.01 * seen[1]
+            return Flow(field, -field)
+
+    first, raft = cv2.resize(texture(120, 200, (128, 128, 128), 0), size[::-1]), HalfRight()
+    video = np.stack([first, np.roll(first, round(size[1] / 100), 1)])
+    with PretendedDevice(kind) as gpu:
+        footage = OpenClip(video, Options.of("fast", raft, device=gpu.device)).footage
+        shift = footage.flow_between(0, 1)[0].cpu() / footage.working_size[1]
+    assert (raft.sizes, shift.shape) == ([seen], footage.working_size)
+    assert (shift[:, 20:180] - 0.01).abs().median() < 1e-5
+    assert (shift[:, 240:380] - 0.01).abs().median() < 5e-4
