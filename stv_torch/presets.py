@@ -70,7 +70,11 @@ PRESETS = {
             ),
         ),
         Preset(
-            name="paper", dis=Dis(), grouping=Grouping(spacing=2), appearance=ColourMixtures(), walk=Walk()
+            name="paper",
+            dis=Dis(refinement_steps=0),
+            grouping=Grouping(spacing=2),
+            appearance=ColourMixtures(),
+            walk=Walk(),
         ),
     )
 }

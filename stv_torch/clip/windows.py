@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -15,12 +16,14 @@ from stv_torch.motion.super_trajectories import SuperTrajectories, cluster_traje
 from stv_torch.motion.tracking import track
 from stv_torch.motion.trajectories import Trajectories
 from stv_torch.regions.descriptors import describe_regions
+from stv_torch.regions.links import RegionMotion, link_regions
 from stv_torch.regions.neighbours import Neighbours, nearest_neighbours, principal_components
 from stv_torch.regions.superpixels import slic
 
 _CORE = 100  # Frames that a window answers for. The last one takes up to `_SLACK` more.
 _SLACK = 10
 _MARGIN = 5  # Frames that it sees beyond them, so that trajectories are not cut short at its edge.
+_PROBES = 2  # Lists that the neighbour search looks in. With flow's links beside it, more add nothing.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,15 +130,25 @@ class Windows:
         return window, range(leg.start - first, leg.stop - first, leg.step)
 
     def neighbours(self, leg: range, count: int) -> Neighbours:
-        """The nearest regions among those of the same frame and of the leg's frames before it."""
+        """For the regions after a leg's first frame, those they take after, on theirs and earlier frames."""
 
         def search(_: object) -> Neighbours:
             window, frames = self.within(leg)
             descriptors = self.regions(window).descriptors[list(frames)]
             with self.footage.stopwatch("neighbours"):
-                return nearest_neighbours(descriptors, count=count)
+                alike = nearest_neighbours(descriptors, count=count, probes=_PROBES)
+                return link_regions(alike, descriptors, self._motions(leg))
 
         return self._neighbours.get((leg, count), search)
+
+    def _motions(self, leg: range) -> Iterator[RegionMotion]:
+        window, frames = self.within(leg)
+        (labels, descriptors), flow = self.regions(window), self.footage.flow_between
+        count, first, onward = descriptors.shape[1], labels[frames[0]], flow(leg[0], leg[1])
+        yield RegionMotion.of(first, first, -onward, onward, count)  # As if it had come the way it goes on.
+        for frame, (before, index) in zip(frames[1:], pairwise(leg), strict=True):
+            fields = flow(index, before), flow(before, index)
+            yield RegionMotion.of(labels[frame], labels[frame - leg.step], *fields, count)
 
     def _group(self, window: int) -> SuperTrajectories:
         footage, frames = self.footage, self.frames(window)

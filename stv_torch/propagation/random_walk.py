@@ -1,4 +1,4 @@
-"""The random walk over re-occurring regions (Eq. 13-14). Differentiable in all its values."""
+"""The random walk over re-occurring regions (Eq. 13-14)."""
 
 import torch
 import torch.nn.functional as F
@@ -24,6 +24,8 @@ def random_walk(
 ) -> Tensor:
     """Average (R, C) `probabilities` over each region's neighbours, again and again (Eq. 14).
 
+    It is differentiable in all its values.
+
     Args:
         probabilities: where the walk starts.
         neighbours: (R, K) indices. With `distances` they are the sparse matrix, K entries a row.
@@ -40,3 +42,22 @@ def random_walk(
         if held is not None:
             probabilities = probabilities.lerp(anchor, held[:, None].to(anchor.dtype))
     return probabilities
+
+
+def settle(
+    own: Tensor,
+    table: Tensor,
+    neighbours: Tensor,
+    distances: Tensor,
+    held: Tensor,
+    held_probabilities: Tensor,
+    iterations: int,
+) -> None:
+    """The walk on one frame's regions, in place, while those of earlier frames stay as they are.
+
+    `own` is a view of their (R, C) rows in the `table` that `neighbours` index. A region has no edge to
+    itself, which would only slow the walk. The other arguments are `random_walk`'s. Not differentiable.
+    """
+    weights = (-distances).softmax(1)
+    for _ in range(iterations):
+        own.copy_(weighted_rows(table, neighbours, weights).lerp_(held_probabilities, held[:, None]))

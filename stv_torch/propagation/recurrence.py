@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
 
 import torch
 import torch.nn.functional as F
@@ -12,14 +11,14 @@ from stv_torch.clip.windows import Windows
 from stv_torch.core.grids import nearest_pixel
 from stv_torch.core.patches import Estimate
 from stv_torch.core.ragged import group_sum, take
-from stv_torch.propagation.random_walk import random_walk
+from stv_torch.propagation.random_walk import settle
 from stv_torch.propagation.seeding import seed_labels
 
-_DISTANCE_SCALE = 0.3  # Of descriptors in Eq. 13.
-# How much of a region a labelled point holds, against 1 for the background's. Objects lose their
-# trajectories sooner, and a latecomer may be a part of one.
-_OBJECT_HOLD = 1.3
-_LATECOMER_HOLD = 0.5
+# How much of a region a latecomer's point holds, against 1 for a labelled one. It may be a part of an object.
+_LATECOMER_HOLD = 0.25
+# Averaging wears an object away, as the background outnumbers it. After each frame, probabilities are raised
+# to this power, and the objects' are multiplied by this factor.
+_SHARPENING, _OBJECT_ODDS = 1.5, 1.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +26,7 @@ class Walk:
     """The random walk over superpixels."""
 
     neighbours: int = 8  # the paper's N
-    iterations: int = 10
+    iterations: int = 5  # on each frame
     reverse_tracking: bool = True  # whether latecomers are held as background
 
     def __call__(
@@ -38,29 +37,20 @@ class Walk:
         regions, trajectories = windows.regions(window), windows.super_trajectories(window).trajectories
         count, seed = regions.descriptors.shape[1], seed.on(footage.grid)
         holds = self._holds(windows, seed, leg) * windows.grouping.spacing**2
-        sums, labelled = [], []
-        for frame, estimate in zip(frames, chain([seed], estimates), strict=True):
+        indices, distances = windows.neighbours(leg, self.neighbours)
+        walked = holds.new_zeros(len(leg) * count, len(seed.probabilities))
+        walked[:count] = _normalised(_region_sums(seed, regions.labels[frames[0]].flatten().long(), count))
+        steps = zip(frames[1:], estimates, indices.split(count), distances.split(count), strict=True)
+        for number, (frame, estimate, neighbours, gaps) in enumerate(steps, 1):
             with footage.stopwatch("random walk"):
                 region, there = regions.labels[frame].flatten().long(), trajectories.on_frame(frame)
-                sums.append(group_sum(estimate.on(footage.grid).probabilities.flatten(1).T, region, count))
+                start = _region_sums(estimate.on(footage.grid), region, count)
                 under = take(region, nearest_pixel(trajectories.points[there], footage.working_size))
-                labelled.append(group_sum(holds.index_select(0, trajectories.index[there]), under, count))
-        indices, distances = windows.neighbours(leg, self.neighbours)
-        with footage.stopwatch("random walk"):
-            start, anchor = torch.cat(sums), torch.cat(labelled)
-            anchor[:count] = start[:count]
-            held = (anchor.sum(1) / start.sum(1).clamp_min(1)).clamp_max(1)
-            walked = random_walk(
-                _normalised(start),
-                indices,
-                distances * _DISTANCE_SCALE,
-                held=held,
-                held_probabilities=_normalised(anchor),
-                iterations=self.iterations,
-            )
-        for frame, values in zip(frames[1:], walked.split(count)[1:], strict=True):
-            with footage.stopwatch("random walk"):
-                maps = F.embedding(regions.labels[frame].long(), values).permute(2, 0, 1)
+                anchor = group_sum(holds.index_select(0, trajectories.index[there]), under, count)
+                held = (anchor.sum(1) / start.sum(1).clamp_min(1)).clamp_max(1)
+                own = walked[number * count : (number + 1) * count].copy_(_normalised(start))
+                settle(own, walked, neighbours, gaps, held, _normalised(anchor), self.iterations)
+                maps = F.embedding(region, own.copy_(_sharpened(own))).T.unflatten(1, footage.working_size)
                 smooth = F.avg_pool2d(F.pad(maps, (1, 1, 1, 1), mode="replicate"), 3, 1)
             yield Estimate(smooth, footage.grid)
 
@@ -68,10 +58,19 @@ class Walk:
         """(P, C) how firmly each trajectory holds its class; 0 if it has no label."""
         labels, late = seed_labels(windows, seed, leg)
         holds = F.one_hot(labels + 1, len(seed.probabilities) + 1)[:, 1:].float()
-        holds[:, 1:] *= _OBJECT_HOLD
         if self.reverse_tracking:
             holds[:, 0] += late.float() * _LATECOMER_HOLD
         return holds
+
+
+def _region_sums(estimate: Estimate, region: Tensor, count: int) -> Tensor:
+    return group_sum(estimate.probabilities.flatten(1).T, region, count)
+
+
+def _sharpened(probabilities: Tensor) -> Tensor:
+    powers = probabilities.clamp_min(1e-12) ** _SHARPENING  # The clamp keeps clear of slow denormals.
+    powers[:, 1:] *= _OBJECT_ODDS
+    return _normalised(powers)
 
 
 def _normalised(sums: Tensor) -> Tensor:

@@ -42,27 +42,26 @@ def describe_regions(colours: Tensor, lab: Tensor, labels: Tensor, count: int) -
 
 def colour_histograms(channels: Tensor, labels: Tensor, count: int) -> Tensor:
     """Each region's normalised histograms (B, count, C, 20) of (B, C, H, W) values in [0, 1]."""
-    bins = (channels * _COLOUR_BINS).clamp(0, _COLOUR_BINS - 1).long() + labels[:, None] * _COLOUR_BINS
+    bins = (channels * _COLOUR_BINS).clamp_(0, _COLOUR_BINS - 1).long().add_(labels[:, None] * _COLOUR_BINS)
     counts = channels.new_zeros(*channels.shape[:2], count * _COLOUR_BINS)
     counts.scatter_add_(2, bins.flatten(2), channels.new_ones(()).expand(bins.flatten(2).shape))
-    counts = counts.unflatten(2, (count, _COLOUR_BINS)).transpose(1, 2)
+    counts = counts.unflatten(2, (count, _COLOUR_BINS)).transpose(1, 2).contiguous()
     return counts / counts.sum(3, keepdim=True).clamp_min(1)
 
 
 def oriented_gradients(grey: Tensor, centres: Tensor) -> Tensor:
     """HOG (B, R, 54) of the 15 x 15 patch of (B, 1, H, W) `grey` around each of (B, R, 2) `centres`."""
-    from kornia.filters import spatial_gradient  # kornia takes a second to import.
-
-    dx, dy = spatial_gradient(grey, mode="diff")[:, 0].unbind(1)
+    padded = F.pad(grey, (1, 1, 1, 1), mode="replicate")[:, 0] / 2
+    dx, dy = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
     orientation = (torch.atan2(dy, dx) * (_ORIENTATIONS / math.pi) + _ORIENTATIONS).long() % _ORIENTATIONS
     votes = grey.new_zeros(*dx.shape, _ORIENTATIONS)
     votes.scatter_(3, orientation[..., None], torch.hypot(dx, dy)[..., None])
     edge = _HOG_CELL // 2
     cells = F.pad(votes, (0, 0, edge, edge, edge, edge)).unfold(1, _HOG_CELL, 1).sum(-1)
     shifted = (cells[:, :, shift : shift + dx.shape[2]] for shift in range(_HOG_CELL))
-    cells = functools.reduce(torch.add, shifted) / _HOG_CELL**2
+    cells = functools.reduce(torch.add, shifted)
     offsets = (pixel_grid((3, 3), grey.device).flatten(0, 1) - 1) * _HOG_CELL
     pixels = nearest_pixel(centres[:, :, None] + offsets, size_of(grey)).flatten(1)
     hog = cells.flatten(1, 2).gather(1, pixels[..., None].expand(-1, -1, _ORIENTATIONS))
-    hog = hog.view(*centres.shape[:2], -1)
+    hog = hog.view(*centres.shape[:2], -1) / _HOG_CELL**2
     return hog / (hog.norm(dim=2, keepdim=True) + 0.05)
