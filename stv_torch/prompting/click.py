@@ -29,6 +29,7 @@ _LEAST_DEPTH, _MOST_DEPTH = 0.003, 0.08  # Of the frame's mean side.
 _REACH, _LEAST_REACH = 5, 0.06  # The window's radius: depths, plus a share of the frame's mean side.
 _SIDE, _SUPERPIXELS = 224, 700
 _ROUNDS = 2
+_LARGEST_STRAY = 0.25  # Of the mask.
 _LEAST_PART, _ATTEMPTS = 0.5, 4  # In squared depths. A smaller part is not worth a click: try again.
 
 # A path from the click pays for its length, and for the squared contrast of each border that it crosses.
@@ -38,7 +39,7 @@ _LENGTH_COST, _CONTRAST_COST, _LONGEST_PATH = 0.7, 0.33, 7.0
 _CUE_WEIGHTS = Cues(colour=0.6, texture=0.3, meaning=0.4, drift=0.3, change=0.3)
 _PULL = 3.0  # At the click. It falls off exponentially along a path.
 _ADDING, _REMOVING = -2.7, -1.6  # There is more background to spill into than object.
-_BUILDING = -1.7
+_BUILDING = -1.7  # In place of _ADDING.
 _BOLDER = 0.7  # With each further attempt.
 _DISTANT = -0.7  # Times the log of the distance.
 _OTHER_CLASS = -1.7  # Than that under the click.
@@ -53,11 +54,13 @@ def part_under(
 ) -> np.ndarray:
     """The (H, W) pixels that the last of `clicks` flips. Its own pixel must be wrong in the (H, W) `classes`.
 
-    `building` says that the mask has come from clicks alone, so that much of the object may be missing.
+    `building` says that the mask has come from clicks on the object alone, so that much of the object may be missing.
     """
     row, column, label = clicks[-1]
     spot, side = (slice(row, row + 1), slice(column, column + 1)), math.sqrt(classes.size)
     wrong = (classes == OBJECT) != label
+    if not label and (blob := _stray_blob(wrong, clicks)) is not None:
+        return blob
     if classes[row, column] != BEYOND_BOX:
         wrong &= classes != BEYOND_BOX
     rows, columns = grown(spot, math.ceil(_MOST_DEPTH * side), classes.shape)
@@ -71,10 +74,20 @@ def part_under(
     bias = _REMOVING if not label else _BUILDING if building else _ADDING
     for attempt in range(_ATTEMPTS):
         chosen = _choose(graph, clicks, depth, radius, bias + attempt * _BOLDER)
-        part[window] = (graph.paint(chosen) > 0.5) & wrong[window]
+        # What is right already has no vote, or a hairline would be left along the old outline.
+        votes = np.where(chosen, 1, np.where((graph.classes == OBJECT) == label, 0, -1))
+        part[window] = (graph.paint(votes) > 0) & wrong[window]
         if part[window].sum() >= _LEAST_PART * depth**2:
             break
     return part
+
+
+def _stray_blob(mask: np.ndarray, clicks: Sequence[Click]) -> np.ndarray | None:
+    """The piece of the mask under the last click, if it is a small one that no click has claimed."""
+    blobs = cv2.connectedComponents(mask.view(np.uint8))[1]
+    blob = blobs == blobs[clicks[-1][:2]]
+    claimed = any(label and blob[row, column] for row, column, label in clicks)
+    return None if claimed or blob.sum() > _LARGEST_STRAY * mask.sum() else blob
 
 
 def _choose(graph: Graph, clicks: Sequence[Click], depth: float, radius: int, bias: float) -> np.ndarray:

@@ -18,6 +18,7 @@ from stv_torch.regions.superpixels import slic
 Window = tuple[slice, slice]  # Rows and columns of the frame.
 
 _COMPACTNESS = 10
+_BLEND = 1.0  # In pixels of the standard size. It removes the specks that superpixels leave in one another.
 _WHITENING = 0.35  # Of colours: 0.5 would make their three axes vary alike, 0 would let lightness rule.
 # Spreads below these are noise, which scaling a cue must not blow up.
 _COLOUR_FLOOR, _DRIFT_FLOOR, _CHANGE_FLOOR, _FEATURE_FLOOR = 1.0, 0.2, 0.2, 0.03
@@ -65,7 +66,8 @@ class Graph:
         """(R,) values on the window's own pixels, blended at the borders."""
         rows, columns = self.window
         size = columns.stop - columns.start, rows.stop - rows.start
-        return cv2.resize(values.astype(np.float32)[self.labels], size, interpolation=cv2.INTER_AREA)
+        blended = cv2.GaussianBlur(values.astype(np.float32)[self.labels], (0, 0), _BLEND)
+        return cv2.resize(blended, size)
 
 
 def grown(window: Window, margin: int, size: Size) -> Window:
@@ -92,7 +94,8 @@ def build_graph(
     colours = picture[0].permute(1, 2, 0).contiguous().cpu().numpy()
     lab = cv2.cvtColor(colours.astype(np.float32) / 255, cv2.COLOR_RGB2Lab)
 
-    cells = slic(torch.from_numpy(lab).permute(2, 0, 1)[None], count=count, compactness=_COMPACTNESS)[0][0]
+    smooth = cv2.GaussianBlur(lab, (0, 0), _BLEND)
+    cells = slic(torch.from_numpy(smooth).permute(2, 0, 1)[None], count=count, compactness=_COMPACTNESS)[0][0]
     scaled = cv2.resize(classes[window], (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
     kinds = int(scaled.max()) + 1
     keys = cells.numpy() * kinds + scaled
@@ -115,7 +118,7 @@ def build_graph(
     drift, change = (sample(cue, torch.from_numpy(centres), size_of(frame)).T.numpy() for cue in motion)
     cues = _scaled_cues(means(lab.transpose(2, 0, 1)), features, drift, change)
 
-    edges, lengths, gradients = _borders(labels, lab)
+    edges, lengths, gradients = _borders(labels, smooth)
     gaps = np.stack([*(np.linalg.norm(cue[edges[0]] - cue[edges[1]], axis=1) for cue in cues), gradients])
     gaps /= gaps.mean(1, keepdims=True) + 0.01
     return Graph(
@@ -161,8 +164,8 @@ def _directions(features: np.ndarray) -> np.ndarray:
 
 def _borders(labels: np.ndarray, lab: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The (2, E) pairs of superpixels that touch, and each border's length and mean gradient."""
-    smooth, count = cv2.GaussianBlur(lab, (0, 0), 1), int(labels.max()) + 1
-    squares = cv2.Sobel(smooth, -1, 1, 0, scale=1 / 8) ** 2 + cv2.Sobel(smooth, -1, 0, 1, scale=1 / 8) ** 2
+    count = int(labels.max()) + 1
+    squares = cv2.Sobel(lab, -1, 1, 0, scale=1 / 8) ** 2 + cv2.Sobel(lab, -1, 0, 1, scale=1 / 8) ** 2
     gradient = np.sqrt(squares @ np.ones(3, np.float32))
     keys, values = [], []
     for here, there in ((np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])):

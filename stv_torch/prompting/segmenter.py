@@ -73,6 +73,7 @@ class FrameSegmenter:
                 within = classes[box].copy()
                 classes[:], classes[box] = BEYOND_BOX, within
             classes[mask] = OBJECT
+            building = building and all(label for *_, label in clicks)
             mask = mask ^ part_under(self._frame, self._motion, classes, clicks, building=building)
         for row, column, label in clicks:
             mask[row, column] = label

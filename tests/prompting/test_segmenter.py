@@ -73,6 +73,23 @@ def test_a_click_flips_one_part_of_a_tracked_mask_and_leaves_the_rest(segmenter,
     assert torch.equal(tracked, torch.from_numpy(before | stray))
 
 
+def test_a_click_removes_a_stray_blob_whole_unless_another_claims_it(segmenter):
+    stray = (ROWS >= 58) & (ROWS < 63) & (COLUMNS >= 100) & (COLUMNS < 170)  # Half on the head.
+    tracked = torch.from_numpy(BODY | stray)
+    assert np.array_equal(segmenter.mask(Prompt(points=(160, 60), labels=[0]), tracked), BODY)
+    kept = segmenter.mask(Prompt(points=[(105, 60), (160, 60)], labels=[1, 0]), tracked).numpy()
+    assert kept[stray & HEAD].all()
+
+
+def test_a_removed_part_leaves_no_hairline():
+    video = np.stack([texture(480, 640, GREEN, 0)])
+    rows, columns = np.indices((480, 640))
+    ball = np.hypot(rows - 240, columns - 320) < 90
+    video[0, ball] = RED
+    mask = opened(video).mask(Prompt(points=(320, 240), labels=[0]), torch.from_numpy(ball))
+    assert not mask.any()
+
+
 def test_a_click_that_agrees_changes_nothing(segmenter):
     tracked = torch.from_numpy(HEAD)
     assert torch.equal(segmenter.mask(Prompt(points=[(100, 60), (5, 5)], labels=[1, 0]), tracked), tracked)
