@@ -29,6 +29,7 @@ _LEAST_DEPTH, _MOST_DEPTH = 0.003, 0.08  # Of the frame's mean side.
 _REACH, _LEAST_REACH = 5, 0.06  # The window's radius: depths, plus a share of the frame's mean side.
 _SIDE, _SUPERPIXELS = 224, 700
 _ROUNDS = 2
+_LARGEST_CRUMB = 0.5  # Of a superpixel.
 _LARGEST_STRAY = 0.25  # Of the mask.
 _LEAST_PART, _ATTEMPTS = 0.5, 4  # In squared depths. A smaller part is not worth a click: try again.
 
@@ -54,7 +55,7 @@ def part_under(
 ) -> np.ndarray:
     """The (H, W) pixels that the last of `clicks` flips. Its own pixel must be wrong in the (H, W) `classes`.
 
-    `building` says that the mask has come from clicks on the object alone, so that much of the object may be missing.
+    `building` says that the mask has come from clicks on the object alone, so that much may be missing.
     """
     row, column, label = clicks[-1]
     spot, side = (slice(row, row + 1), slice(column, column + 1)), math.sqrt(classes.size)
@@ -79,7 +80,16 @@ def part_under(
         part[window] = (graph.paint(votes) > 0) & wrong[window]
         if part[window].sum() >= _LEAST_PART * depth**2:
             break
+    part[window] |= _crumbs(part[window], wrong[window], _LARGEST_CRUMB * part[window].size / _SUPERPIXELS)
     return part
+
+
+def _crumbs(part: np.ndarray, wrong: np.ndarray, largest: float) -> np.ndarray:
+    """The specks that flipping `part` would leave beside it: pixels of mixed colour, mostly."""
+    rest = wrong & ~part
+    _, blobs, measures, _ = cv2.connectedComponentsWithStats(rest.view(np.uint8), connectivity=4)
+    touched = blobs[rest & (cv2.dilate(part.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0)]
+    return np.isin(blobs, touched[measures[touched, cv2.CC_STAT_AREA] <= largest])
 
 
 def _stray_blob(mask: np.ndarray, clicks: Sequence[Click]) -> np.ndarray | None:
