@@ -122,12 +122,15 @@ def test_the_later_of_two_clicks_on_a_pixel_holds(segmenter):
     assert not segmenter.mask(Prompt(points=[(60, 60)] * 2, labels=[1, 0]))[60, 60]
 
 
-def test_an_answer_depends_on_its_arguments_alone(segmenter):
-    prompt, tracked = Prompt(points=[(100, 60), (150, 20)], labels=[1, 0]), torch.from_numpy(BODY)
-    segmenter.mask(prompt)
-    segmenter.mask(prompt, tracked, torch.from_numpy((ROWS > 60) & ~BODY).byte())
-    segmenter.mask(Prompt(points=prompt.points[:1]), tracked).fill_(True)
-    assert torch.equal(segmenter.mask(prompt, tracked), opened(clip()).mask(prompt, tracked))
+def test_an_answer_depends_on_its_arguments_alone():
+    used, tracked = opened(clip(1)), torch.from_numpy(HEAD)
+    prompt = Prompt(points=[(60, 48), (150, 20)], labels=[1, 0])
+    used.mask(prompt)
+    beside_another = used.mask(prompt, tracked, torch.from_numpy(BODY & (ROWS > 66)).byte())
+    used.mask(Prompt(points=prompt.points[:1]), tracked).fill_(True)
+    mask = used.mask(prompt, tracked)
+    assert torch.equal(mask, opened(clip(1)).mask(prompt, tracked))
+    assert not torch.equal(mask, beside_another)
 
 
 def test_one_more_click_costs_one_click(monkeypatch):
