@@ -28,8 +28,15 @@ class Appearance(Protocol):
     def needs_trajectories(self) -> bool:
         """Whether its followers ask for super-trajectories."""
 
-    def follower(self, windows: Windows, keyframes: Mapping[int, Keyframe]) -> Follower:
-        """A follower for one pass through the video."""
+    def follower(
+        self, windows: Windows, keyframes: Mapping[int, Keyframe], earlier: Follower | None = None
+    ) -> Follower:
+        """A follower for one pass through the video.
+
+        It reads `keyframes` as it reaches them, so the caller may add one before a leg that begins there.
+        It goes on from what an `earlier` follower of the same classes has learned, and leaves that one as
+        it is. Keyframes that are the same objects as that one's are not learned again.
+        """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,10 +68,11 @@ PRESETS = {
                 pixels=240 * 432,
                 hidden=(64, 32),
                 copies=2,
-                first_steps=100,
-                steps=3,
+                first_steps=60,
+                steps=2,
                 wide_every=6,
-                batch=512,
+                paste_every=6,
+                batch=944,
                 paste_side=145,
                 smoothing_radius=2,
             ),

@@ -12,8 +12,10 @@ from stv_torch.cli.output import note, profile_table, say
 from stv_torch.errors import InputError
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from stv_torch.run.opening import OpenClip
-    from stv_torch.run.results import FrameResult
+    from stv_torch.run.results import FrameResult, Run
 
 
 def segment(
@@ -39,8 +41,6 @@ def segment(
     masks = options.given_masks(mask, frame, keyframe)
     import torch
 
-    from stv_torch.run.confidence import frames_to_correct
-
     clip = _open(video, saved, preset, flow, flow_weights, device, profile=profile)
     (run, stream), scores, start = clip.start(masks, progress=True), [], time.perf_counter()
 
@@ -54,13 +54,27 @@ def segment(
         run.save(frames(), output, options.formats(export))
     objects = ", ".join(map(str, run.objects.ids))
     say(f"{len(clip)} frames, objects {objects}, in {time.perf_counter() - start:.1f} s: {output}")
-    if worst := frames_to_correct(torch.stack(scores), run.keyframes, 3):
-        say(
-            "most worth correcting: "
-            + ", ".join(f"frame {t} (confidence {scores[t].mean():.2f})" for t in worst)
-        )
+    _advise(torch.stack(scores), run)
     if profile:
         profile_table(clip.stopwatch.seconds, len(clip))
+
+
+def _advise(scores: "Tensor", run: "Run") -> None:
+    """Say where objects are probably lost, and where a correction would help most."""
+    from stv_torch.run.confidence import frames_to_correct, lost_spans
+
+    ids = run.objects.ids
+    for name, spans in zip(ids, lost_spans(scores), strict=True):
+        if spans:
+            shown = [f"{span[0]} to {span[-1]}" if len(span) > 1 else str(span[0]) for span in spans[:5]]
+            more = f" and {sum(map(len, spans[5:]))} more" if spans[5:] else ""
+            note(f"warning: object {name} is probably lost or hidden on frames {', '.join(shown)}{more}")
+    if worst := frames_to_correct(scores, run.keyframes, 3, ids):
+        advice = (
+            f"frame {t} (object {t.object_id}, confidence {scores[t, ids.index(t.object_id)]:.2f})"
+            for t in worst
+        )
+        say(f"most worth correcting: {', '.join(advice)}")
 
 
 def demo(output: options.Output = Path("stv-demo")) -> None:

@@ -3,11 +3,12 @@
 import functools
 import math
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.core.devices import has_all_operators, with_host_fallback
+from stv_torch.core.devices import has_all_operators, upload, with_host_fallback
 
 Size = tuple[int, int]  # (H, W)
 
@@ -48,12 +49,25 @@ def sample(maps: Tensor, points: Tensor, size: Size | None = None, padding: str 
     height, width = size or size_of(maps)
     x, y = points.unbind(-1)
     grid = torch.stack([x * (2 / width) + (1 / width - 1), y * (2 / height) + (1 / height - 1)], -1)
+    values = look_up(maps[None], grid.to(maps.dtype).reshape(1, 1, -1, 2).permute(0, 3, 1, 2), padding)
+    return values.reshape(len(maps), *points.shape[:-1])
+
+
+def look_up(maps: Tensor, places: Tensor, padding: str = "border") -> Tensor:
+    """Bilinear values (B, C, h, w) of (B, C, H, W) maps at (B, 2, h, w) places.
+
+    A place is (x, y) from -1 at the maps' left or top edge to 1 at the other, whatever their resolution.
+    """
+    grid = places.permute(0, 2, 3, 1)
     if padding == "border" and not has_all_operators(maps.device):  # Stop at the outermost pixels' centres.
         limit = xy(1 - 1 / maps.shape[-1], 1 - 1 / maps.shape[-2], maps.device)
         grid, padding = grid.clamp(-limit, limit), "zeros"
-    grid = grid.to(maps.dtype).reshape(1, 1, -1, 2)
-    values = F.grid_sample(maps[None], grid, padding_mode=padding, align_corners=False)
-    return values.reshape(len(maps), *points.shape[:-1])
+    return F.grid_sample(maps, grid, padding_mode=padding, align_corners=False)
+
+
+def from_host(values: np.ndarray, device: torch.device, dtype: type = np.float32) -> Tensor:
+    """An array on `device`, without waiting for it."""
+    return upload(torch.from_numpy(np.ascontiguousarray(values, dtype)), device)
 
 
 def nearest_pixel(points: Tensor, size: Size) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,7 +39,10 @@ class Keyframe:
         patch = union(given.patch, carried.patch)
         own = given.on(patch).probabilities
         others = carried.on(patch).probabilities[1:] * own[0]
-        return Estimate.of_objects(torch.where(self.speaks_of[1:, None, None], own[1:], others), patch)
+        joined = Estimate.of_objects(torch.where(self.speaks_of[1:, None, None], own[1:], others), patch)
+        if carried.confidence is None:
+            return joined
+        return joined.rated(np.where(self.speaks_of[1:].cpu().numpy(), 1, carried.confidence))
 
     def imposed_on(self, labels: Tensor) -> Tensor:
         """(H, W) `labels`, overruled wherever the mask has a say."""

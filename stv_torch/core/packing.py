@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from typing_extensions import Self
 
+from stv_torch.core.grids import from_host
 from stv_torch.core.patches import Estimate, Patch
 
 
@@ -15,16 +16,18 @@ class Packed(NamedTuple):
 
     content: bytes
     patch: Patch
+    confidence: np.ndarray | None = None
 
     @classmethod
     def of(cls, estimate: Estimate) -> Self:
         """Pack an estimate."""
-        levels = (estimate.probabilities[1:] * 255).round_().to(torch.uint8).cpu().numpy()
-        return cls(zlib.compress(levels.tobytes(), 1), estimate.patch)
+        return cls(zlib.compress(estimate.levels.tobytes(), 1), estimate.patch, estimate.confidence)
+
+    def levels(self) -> np.ndarray:
+        """(N, h, w) uint8."""
+        return np.frombuffer(bytearray(zlib.decompress(self.content)), np.uint8).reshape(-1, *self.patch.size)
 
     def unpack(self, device: torch.device) -> Estimate:
         """The estimate on `device`."""
-        levels = np.frombuffer(bytearray(zlib.decompress(self.content)), np.uint8).reshape(
-            -1, *self.patch.size
-        )
-        return Estimate.of_objects(torch.from_numpy(levels).to(device).float() / 255, self.patch)
+        objects = from_host(self.levels(), device, np.uint8).float() / 255
+        return Estimate(Estimate.of_objects(objects, self.patch).probabilities, self.patch, self.confidence)

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from typing_extensions import Self
 
-from stv_torch.core.grids import Size, pixel_grid, resize, sample, size_of
+from stv_torch.core.grids import Size, from_host, look_up, pixel_grid, resize, sample, size_of
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,17 @@ class Patch:
         """(h, w, 2) in pixels of the frame."""
         return self.in_frame(pixel_grid(self.size, device))
 
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """The x of each column and the y of each row, in pixels of the frame."""
+        rows, columns = (np.arange(side, dtype=np.float32) for side in self.size)
+        return self.x + self.step_x * columns, self.y + self.step_y * rows
+
+    def places(self, frame: Size, device: torch.device) -> Tensor:
+        """(1, 2, h, w) its points as the places at which `look_up` reads maps of the whole frame."""
+        (x, y), (height, width) = self.lines(), self.size
+        lines = from_host(np.concatenate([(2 * x + 1) / frame[1], (2 * y + 1) / frame[0]]) - 1, device)
+        return torch.stack([lines[:width].expand(height, -1), lines[width:, None].expand(-1, width)])[None]
+
     def in_frame(self, points: Tensor) -> Tensor:
         """(..., 2) points in this grid's own units, in pixels of the frame."""
         x, y = points.unbind(-1)
@@ -72,6 +85,18 @@ class Estimate:
 
     probabilities: Tensor
     patch: Patch
+    confidence: np.ndarray | None = None  # (N,) each object's expected J, if whoever made it can tell
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """(N, h, w) the objects' probabilities in 8 bits, on the host. Reading them waits for the device."""
+        return (self.probabilities[1:] * 255).round_().to(torch.uint8).cpu().numpy()
+
+    def rated(self, confidence: np.ndarray) -> "Estimate":
+        """The same estimate with that confidence."""
+        rated = replace(self, confidence=confidence)
+        vars(rated)["levels"] = self.levels
+        return rated
 
     @classmethod
     def of_objects(cls, objects: Tensor, patch: Patch) -> Self:
@@ -87,9 +112,13 @@ class Estimate:
         shares = torch.zeros(classes, *patch.size, dtype=torch.float32, device=labels.device)
         return cls(shares.scatter_add_(0, votes, torch.full_like(votes, 0.25, dtype=torch.float32)), patch)
 
-    def areas(self) -> Tensor:
+    def areas(self) -> np.ndarray:
         """(N,) in pixels of the frame, of where each object is more likely than not."""
-        return (self.probabilities[1:] > 0.5).sum((1, 2)) * (self.patch.step_x * self.patch.step_y)
+        return (
+            np.array([np.count_nonzero(own > 127) for own in self.levels])
+            * self.patch.step_x
+            * self.patch.step_y
+        )
 
     def objects_at(self, points: Tensor) -> Tensor:
         """(N, ...) the objects' probabilities at (..., 2) points of the frame."""
@@ -97,6 +126,14 @@ class Estimate:
         x, y = located.unbind(-1)
         inside = (x > -1) & (y > -1) & (x < width) & (y < height)
         return sample(self.probabilities[1:], located) * inside
+
+    def objects_in(self, places: Tensor, frame: Size) -> Tensor:
+        """(N, h, w) the objects' probabilities at (1, 2, h, w) places of a frame of that size."""
+        left, top, right, bottom = self.patch.edges
+        span, size = np.array([right - left, bottom - top]), np.array(frame[::-1])
+        change = np.stack([(size - [left + right, top + bottom]) / span, size / span])
+        offset, scale = from_host(change[..., None, None], places.device)
+        return look_up(self.probabilities[None, 1:], offset.addcmul(places, scale), "zeros")[0]
 
     def on(self, patch: Patch) -> "Estimate":
         """The same estimate on another grid."""

@@ -19,17 +19,22 @@ class Stopwatch:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self._device, self._local, self._lock = device, threading.local(), threading.Lock()
 
+    @property
+    def stage(self) -> str:
+        """The stage that this thread is in."""
+        return getattr(self._local, "stage", "the rest")
+
     @contextlib.contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
         outer, self._local.inner = getattr(self._local, "inner", 0.0), 0.0
-        start = self._now()
+        start, around, self._local.stage = self._now(), self.stage, stage
         try:
             yield
         finally:
             elapsed = self._now() - start
             with self._lock:
                 self.seconds[stage] += elapsed - self._local.inner
-            self._local.inner = outer + elapsed
+            self._local.inner, self._local.stage = outer + elapsed, around
 
     def _now(self) -> float:
         if self._device is not None and self._device.type == "cuda":

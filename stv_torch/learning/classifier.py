@@ -2,91 +2,108 @@
 
 from itertools import pairwise
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.optim.adamw import adamw
 
 from stv_torch.core.devices import fastest_dtype
+from stv_torch.core.grids import from_host
 
-_RATE = 3e-3
 _BETAS = (0.9, 0.999)
 _WEIGHT_DECAY = 0.01
-_LEAST_SPREAD = 0.05
-_DROPOUT = 0.25
-_DROPOUT_ROWS = 4096
+_GRADIENT_OFFSET = 1e-12  # Keeps the moments of dead units clear of slow denormals.
+_ROW = 16  # Matrix products are fastest on rows of a multiple of this.
 
 
 class Classifier:
-    """A perceptron with ReLUs, and its AdamW state.
+    """A perceptron with ReLUs, and its AdamW state. Its one bias is an input that is always 1.
 
     Gradients are written out. That needs no gradient mode, and a step this small would otherwise
     spend most of its time in autograd and the optimiser's bookkeeping.
     """
 
     def __init__(
-        self, reference: Tensor, hidden: tuple[int, ...], classes: int, generator: torch.Generator
+        self,
+        reference: Tensor,
+        least_spreads: np.ndarray,
+        hidden: tuple[int, ...],
+        classes: int,
+        random: np.random.Generator,
     ) -> None:
         """Inputs are standardised by the mean and spread of the (M, D) `reference` samples."""
-        device, widths = reference.device, (reference.shape[1], *hidden, classes)
-        self.dtype = fastest_dtype(device)
-        spread, self.mean = torch.std_mean(reference.float(), 0, correction=0)
-        self.scale = 1 / (spread + _LEAST_SPREAD)
-        self._shapes = [shape for low, high in pairwise(widths) for shape in ((low, high), (1, high))]
-        self._sizes = [rows * columns for rows, columns in self._shapes]
-        self.parameters = torch.rand(sum(self._sizes), generator=generator, device=device) * 2 - 1
-        for weight, bias in self.layers(self.parameters):
-            weight.mul_(len(weight) ** -0.5)
-            bias.zero_()
-        self._moments, self._steps = torch.zeros(2, len(self.parameters), device=device), 0
-        # Drawing a fresh dropout mask would take as long as the rest of a step.
-        kept = torch.rand(_DROPOUT_ROWS, widths[0], generator=generator, device=device) > _DROPOUT
-        self._dropout = kept.to(self.dtype) / (1 - _DROPOUT)
+        device, self.inputs, self.classes = reference.device, reference.shape[1], classes
+        self.dtype, self.width = fastest_dtype(device), (self.inputs // _ROW + 1) * _ROW
+        spread, mean = torch.std_mean(reference.float(), 0, correction=0)
+        self._scale = F.pad(1 / (spread + from_host(least_spreads, device)), (0, self.width - self.inputs))
+        self._shift = F.pad(-mean * self._scale[: self.inputs], (0, self.width - self.inputs))
+        self._shift[self.inputs] = 1
+        self._shapes = list(pairwise((self.width, *hidden, classes)))
+        first = [random.uniform(-1, 1, rows * columns) / rows**0.5 for rows, columns in self._shapes]
+        self.parameters = from_host(np.concatenate(first), device)
+        self._gradient, *self._moments = torch.zeros(3, len(self.parameters), device=device)
+        self._steps = torch.zeros((), device=device)
+        # A step works on these, in the fast number type. Their views are made once.
+        self._working, self._slope = torch.zeros(2, len(self.parameters), dtype=self.dtype, device=device)
+        self._weights, self._slopes = self.layers(self._working), self.layers(self._slope)
 
-    def layers(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Views of a flat parameter vector as each layer's (in, out) weight and (1, out) bias."""
-        parts = [part.view(shape) for part, shape in zip(flat.split(self._sizes), self._shapes, strict=True)]
-        return list(zip(parts[::2], parts[1::2], strict=True))
+    def layers(self, flat: Tensor) -> list[Tensor]:
+        """Views of a flat parameter vector as each layer's (in, out) weight."""
+        parts = flat.split([rows * columns for rows, columns in self._shapes])
+        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
     def standardised(self, samples: Tensor) -> Tensor:
         """(M, D) samples as `learn` takes them."""
-        return ((samples - self.mean) * self.scale).to(self.dtype)
+        return self._shift.addcmul(F.pad(samples, (0, self.width - self.inputs)), self._scale).to(self.dtype)
 
     def gradient(self, inputs: Tensor, allowed: Tensor) -> Tensor:
-        """Of the mean of -log P(one of the (M, C) `allowed` classes), as a flat vector."""
-        layers, activations = self.layers(self.parameters.to(inputs.dtype)), [inputs]
-        for weight, bias in layers[:-1]:
-            activations.append(torch.addmm(bias, activations[-1], weight).relu_())
-        logits = torch.addmm(layers[-1][1].T, layers[-1][0].T, activations[-1].T).float()
-        wanted = torch.where(allowed.T, logits, -1e4).softmax(0)
-        error = ((logits.softmax(0) - wanted) / len(inputs)).to(inputs.dtype).T
-        parts: list[Tensor] = []
-        for depth in reversed(range(len(layers))):
-            parts[:0] = (activations[depth].T @ error).flatten(), error.sum(0)
-            if depth:
-                error = (error @ layers[depth][0].T).mul_(activations[depth].sign())
-        return torch.cat(parts).float()
+        """Of the sum of -log P(one of the classes that the (C, M) logits allow), as a flat vector."""
+        self._working.copy_(self.parameters)
+        activations = [inputs]
+        for weight in self._weights[:-1]:
+            activations.append((activations[-1] @ weight).relu_())
+        logits = self._weights[-1].T @ activations[-1].T
+        error = logits.softmax(0, torch.float32).sub_((logits + allowed).softmax(0)).to(self.dtype).T
+        for depth in reversed(range(len(activations))):
+            torch.mm(activations[depth].T, error, out=self._slopes[depth])
+            if depth:  # ReLU's own backward pass.
+                error = torch.ops.aten.threshold_backward(
+                    error @ self._weights[depth].T, activations[depth], 0
+                )
+        return torch.add(self._slope, _GRADIENT_OFFSET, out=self._gradient)
 
-    def learn(self, inputs: Tensor, allowed: Tensor) -> None:
+    def learn(self, inputs: Tensor, allowed: Tensor, rate: float) -> None:
         """One step of AdamW on standardised inputs."""
-        self._steps += 1
-        row = self._steps * 61 % (_DROPOUT_ROWS - len(inputs))
-        gradient = self.gradient(inputs * self._dropout[row : row + len(inputs)], allowed)
-        first, second = self._moments
-        first.lerp_(gradient + 1e-12, 1 - _BETAS[0])  # The offsets keep clear of slow denormals.
-        second.lerp_(gradient.square_().add_(1e-16), 1 - _BETAS[1])
-        size = _RATE * (1 - _BETAS[1] ** self._steps) ** 0.5 / (1 - _BETAS[0] ** self._steps)
-        self.parameters.mul_(1 - _RATE * _WEIGHT_DECAY).addcdiv_(first, second.sqrt(), value=-size)
+        adamw(
+            [self.parameters],
+            [self.gradient(inputs, allowed)],
+            [self._moments[0]],
+            [self._moments[1]],
+            max_exp_avg_sqs=[],
+            state_steps=[self._steps],
+            fused=True,
+            amsgrad=False,
+            beta1=_BETAS[0],
+            beta2=_BETAS[1],
+            lr=rate,
+            weight_decay=_WEIGHT_DECAY,
+            eps=1e-8,
+            maximize=False,
+        )
 
     def logits(self, levels: list[Tensor]) -> Tensor:
         """(C, h, w) from (h, w, D) feature maps, finest first, whose corners coincide.
 
         The first layer is linear, so it runs on each map at its own resolution and is then enlarged.
         """
-        (weight, bias), *rest = self.layers(self.parameters)
-        weight = weight * self.scale[:, None]
-        hidden = (bias - self.mean @ weight).to(self.dtype)
-        weights = weight.to(self.dtype).split([level.shape[2] for level in levels])
-        for level, part in zip(levels[::-1], weights[::-1], strict=True):
+        _, *rest = self.layers(self.parameters.to(self.dtype))
+        first = self.layers(self.parameters)[0]
+        hidden = (self._shift @ first).to(self.dtype)
+        weights = (first * self._scale[:, None])[: self.inputs].to(self.dtype)
+        for level, part in zip(
+            levels[::-1], weights.split([level.shape[2] for level in levels])[::-1], strict=True
+        ):
             size = level.shape[:2]
             if hidden.ndim == 3:
                 hidden = F.interpolate(
@@ -97,6 +114,6 @@ class Classifier:
                 hidden = torch.addmm(hidden, level.flatten(0, 1), part)
             hidden = hidden.unflatten(0, size)
         hidden = hidden.flatten(0, 1)
-        for weight, bias in rest:
-            hidden = torch.addmm(bias[0].to(self.dtype), hidden.relu_(), weight.to(self.dtype))
+        for weight in rest:
+            hidden = hidden.relu_() @ weight
         return hidden.T.to(torch.float32, memory_format=torch.contiguous_format).unflatten(1, size)

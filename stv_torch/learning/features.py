@@ -1,24 +1,32 @@
 """What the classifier sees of each pixel: colour, frozen image features, and cues from motion and place."""
 
+import functools
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from typing_extensions import Self
 
-from stv_torch.core.grids import as_colours, resize, size_of
-from stv_torch.core.patches import extent
+from stv_torch.core.grids import from_host, resize, size_of
+from stv_torch.core.ragged import weighted_rows
 from stv_torch.learning.backbone import load_backbone
 from stv_torch.learning.cues import Cues
 
 Box = tuple[slice, slice]  # Rows and columns of the grid. The first and last of each are multiples of 8.
 
+# From RGB to lightness and two opponent axes, on about the scale of Lab / 25.
+_OPPONENT = 4 * np.array([[0.3, 0.6, 0.1], [1, -1, 0], [0.5, 0.5, -1]])
+# An input is standardised by its spread on the given frames plus one of these floors. Motion needs a higher
+# one: where nothing moves on those frames, later motion would dwarf every other input.
+_LEAST_SPREAD, _LEAST_MOTION_SPREAD = 0.05, 0.25
 
-def box_around(mask: Tensor) -> Box:
+
+def box_around(mask: np.ndarray) -> Box:
     """The box around an (h, w) mask on level 2. If the mask is empty, the smallest box."""
-    spans = extent(mask) or (slice(0, 2), slice(0, 2))
-    rows, columns = (slice(span.start // 2 * 8, span.stop // 2 * 8 + 1) for span in spans)
+    lines = (np.flatnonzero(mask.any(axis)) if mask.any() else np.arange(2) for axis in (1, 0))
+    rows, columns = (slice(int(line[0]) // 2 * 8, int(line[-1] + 1) // 2 * 8 + 1) for line in lines)
     return rows, columns
 
 
@@ -28,33 +36,32 @@ def on_level(box: Box, level: int) -> Box:
     return rows, columns
 
 
-def opponent_colours(colours: Tensor) -> Tensor:
-    """(3, ...) RGB in [0, 1] as lightness and two opponent axes, on about the scale of Lab / 100."""
-    red, green, blue = colours
-    return torch.stack([0.3 * red + 0.6 * green + 0.1 * blue, red - green, 0.5 * (red + green) - blue])
-
-
 class Features(NamedTuple):
     """Maps (h, w, D) on a grid and on every 2nd, 4th and 8th of its points."""
 
     levels: list[Tensor]
     colours: Tensor  # (3, h, w) opponent colours on the grid
+    least_spreads: np.ndarray = np.zeros(0)  # for each channel of all levels
 
     @classmethod
     def of(cls, picture: Tensor, cues: Cues) -> Self:
         """From a (3, H, W) picture with sides of 16 k + 1. The grid is every second pixel."""
         maps = [level[0] for level in load_backbone(picture.device)(picture[None])]
-        colours = opponent_colours(as_colours(resize(picture[None], size_of(maps[0]))[0]))
+        small, white = resize(picture[None], size_of(maps[0]))[0], 255 if picture.dtype == torch.uint8 else 1
+        colours = (from_host(_OPPONENT / white, picture.device) @ small.flatten(1).float()).view(small.shape)
         blurred = F.avg_pool2d(colours, 3, 2, 1, count_include_pad=False)
         extras = {
-            0: torch.cat([4 * colours, cues.change]),
-            1: torch.cat([4 * blurred, cues.motion]),
+            0: torch.cat([colours, cues.change]),
+            1: torch.cat([blurred, cues.motion]),
             3: cues.position,
         }
         levels = [level.permute(1, 2, 0) for level in maps]
         for n, extra in extras.items():
-            levels[n] = torch.cat([levels[n], extra.to(levels[n].dtype).permute(1, 2, 0).contiguous()], 2)
-        return cls(levels, colours)
+            last = extra.permute(1, 2, 0).to(levels[n].dtype, memory_format=torch.contiguous_format)
+            levels[n] = torch.cat([levels[n], last], 2)
+        spreads = [np.full(level.shape[2], _LEAST_SPREAD) for level in levels]
+        spreads[1][-len(cues.motion) :] = _LEAST_MOTION_SPREAD
+        return cls(levels, colours, np.concatenate(spreads))
 
     def part(self, box: Box) -> Self:
         """Those within a box."""
@@ -63,14 +70,26 @@ class Features(NamedTuple):
 
     def at(self, pixels: Tensor) -> Tensor:
         """(M, D) all levels, interpolated at (M,) flat indices into the grid."""
-        width = self.levels[0].shape[1]
-        y, x = pixels // width, pixels % width
-        parts = [self.levels[0].flatten(0, 1).index_select(0, pixels)]
-        for n, level in enumerate(self.levels[1:], 1):
-            fraction_y, fraction_x = (((z % 2**n) / 2**n).to(level.dtype)[:, None] for z in (y, x))
-            rows, columns = (torch.stack([z >> n, (z + 2**n - 1) >> n]) for z in (y, x))
-            corners = (rows[:, None] * level.shape[1] + columns).flatten()
-            values = level.flatten(0, 1).index_select(0, corners).view(2, 2, len(pixels), -1)
-            left, right = values[0].lerp(values[1], fraction_y)
-            parts.append(left.lerp(right, fraction_x))
-        return torch.cat(parts, 1)
+        finest, *coarser = self.levels
+        height, width = finest.shape[:2]
+        (rows, down), (columns, across) = (
+            [table.index_select(1, line) for table in _corners(side, scaled, finest.dtype, finest.device)]
+            for side, scaled, line in ((height, width, pixels // width), (width, 0, pixels % width))
+        )
+        parts = map(weighted_rows, (level.flatten(0, 1) for level in coarser), rows + columns, down * across)
+        return torch.cat([finest.flatten(0, 1).index_select(0, pixels), *parts], 1)
+
+
+@functools.lru_cache(maxsize=256)
+def _corners(side: int, width: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """(3, side, 4) each row's part in the flat index and the weight of its four points on levels 1 to 3.
+
+    With a `width` of 0 it is each column's.
+    """
+    level, line = np.arange(1, 4)[:, None, None], np.arange(side)[:, None]
+    is_next = np.array([0, 0, 1, 1] if width else [0, 1, 0, 1])
+    fraction = line % 2**level / 2**level
+    points = (line >> level) + is_next * (fraction > 0)
+    indices = points * (((width - 1) >> level) + 1 if width else 1)
+    weights = np.where(is_next, fraction, 1 - fraction)
+    return from_host(indices, device, np.int64), from_host(weights, device).to(dtype)

@@ -1,33 +1,33 @@
 """Mean-field steps that pull uncertain pixels towards neighbours of like colour."""
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from stv_torch.core.grids import pixel_grid, size_of
-from stv_torch.core.ragged import take, weighted_rows
+from stv_torch.core.grids import from_host
+from stv_torch.core.ragged import weighted_rows
 
-_CERTAIN = 0.97
-_COLOUR_SPREAD = 0.04
+_COLOUR_SPREAD = 0.16
 _STRENGTH = 5.0
+_MOST_COST = 30  # Keeps clear of slow denormals.
 
 
-def mean_field(logits: Tensor, colours: Tensor, *, radius: int, steps: int = 4) -> Tensor:
-    """(C, h, w) probabilities from logits, smoothed within `radius` along (3, h, w) opponent colours."""
+def mean_field(logits: Tensor, colours: Tensor, *, radius: int, pixels: int, steps: int = 3) -> Tensor:
+    """(C, h, w) probabilities from logits, smoothed within `radius` along (3, h, w) opponent colours.
+
+    Only the least certain `pixels` change. Their number is fixed so that the host need not wait for it.
+    """
     probabilities = logits.softmax(0)
     if not radius:
         return probabilities
-    (height, width), flat = size_of(logits), probabilities.flatten(1)
-    pixels = (flat.amax(0) < _CERTAIN).nonzero()[:, 0]
-    dx, dy = (pixel_grid((2 * radius + 1, 2 * radius + 1), logits.device).flatten(0, 1) - radius).long().T
-    around = (pixels[:, None] // width + dy).clamp_(0, height - 1) * width
-    around += (pixels[:, None] % width + dx).clamp_(0, width - 1)
-    gaps = torch.stack(
-        [take(channel, around) - take(channel, pixels)[:, None] for channel in colours.flatten(1)]
-    )
-    weights = torch.exp((gaps.square_().sum(0) / (-2 * _COLOUR_SPREAD**2)).clamp_min(-30))
-    weights *= _STRENGTH / weights.sum(1, keepdim=True)
-    own, rows = logits.flatten(1)[:, pixels], flat.T.contiguous()
+    flat, width = probabilities.flatten(1), logits.shape[2]
+    chosen = flat.amax(0).topk(min(pixels, flat.shape[1]), largest=False, sorted=False).indices
+    dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    offsets = (dy * width + dx)[((dy + dx) % 2 == 0) | (abs(dy) + abs(dx) == 1)]  # A chequer is enough.
+    around = (from_host(offsets[:, None], logits.device, np.int64) + chosen).clamp_(0, flat.shape[1] - 1)
+    near = colours.flatten(1).gather(1, around.view(1, -1).expand(3, -1)).view(3, *around.shape)
+    gaps = (near - near[:, len(offsets) // 2, None]).square_().sum(0)
+    weights = gaps.mul_(-0.5 / _COLOUR_SPREAD**2).clamp_min_(-_MOST_COST).softmax(0).T.contiguous()
+    own, rows, around = logits.flatten(1)[:, chosen], flat.T.contiguous(), around.T.contiguous()
     for _ in range(steps):
-        support = weighted_rows(rows, around, weights)
-        rows[pixels] = (own + support.T).softmax(0).T
+        rows[chosen] = own.add(weighted_rows(rows, around, weights).T, alpha=_STRENGTH).softmax(0).T
     return rows.T.contiguous().view_as(logits)

@@ -1,53 +1,53 @@
 """A motion model for each object, which tells look-alikes apart where they meet."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from stv_torch.core.patches import Estimate
-from stv_torch.learning.cues import median_flow, moments
+from stv_torch.core.grids import from_host
+from stv_torch.core.patches import Patch
+from stv_torch.learning.survey import Survey, median_flow, moments
 
 _FREE_SPREADS = 1.5  # An object reaches this many standard deviations from its centre at no cost.
 _MOST_SPREADS = 3  # Beyond the free ones. Further away is no less likely: the centre may be wrong.
 # How fast each part of the state follows a frame in which the whole object shows.
 _CENTRE_RATE, _VARIANCE_RATE, _VELOCITY_RATE = 0.3, 0.1, 0.7
 _LEAST_CENTRE_RATE = 0.05  # Even a glimpse keeps a coasting object from drifting off.
-_PLACE_WEIGHT = 3.0
-_MOTION_WEIGHT = 2.0
+_SLIP_UNIT = 0.5  # In working pixels: about the flow's noise.
 
 
 class MotionModels:
     """Each object's centre, velocity and extent in pixels of the frame. A hidden object coasts."""
 
-    def __init__(self, objects: int, device: torch.device) -> None:
-        self._centre, self._velocity, self._variance = torch.zeros(
-            3, objects, 2, dtype=torch.float32, device=device
-        )
+    def __init__(self, objects: int, scale: float) -> None:
+        """`scale` is the frame's pixels in a working pixel."""
+        self._centre, self._velocity, self._variance = np.zeros((3, objects, 2))
+        self._scale = scale
 
-    def observe(self, estimate: Estimate, visible: Tensor, *, anew: bool = False) -> None:
-        """Take in a frame, in which each object has the (N,) share `visible` of its usual area."""
-        objects = estimate.probabilities[1:]
-        area, centre, variance = moments((objects > 0.5).float(), estimate.patch.points(objects.device))
+    def advance(self, survey: Survey, back: np.ndarray, visible: np.ndarray, *, anew: bool) -> None:
+        """Move on to a frame with the (2, h, w) flow `back`. Objects last showed the (N,) share `visible`."""
+        mass, centre, variance = moments(survey.objects, survey.grid)
+        seen, visible = (mass > 0.25)[:, None], visible[:, None]
+        velocity = -self._scale * median_flow(back, survey.objects)
+        self._velocity += (velocity - self._velocity) * seen * _VELOCITY_RATE * np.minimum(visible, 1) ** 2
+        self._centre += self._velocity
         # The centre of what shows of a half-hidden object says little about its own.
-        trust, seen = torch.minimum(visible, 1 / visible.clamp_min(1e-3)).pow(4)[:, None], (area > 0).float()
-        self._centre = self._centre.lerp(
-            centre, seen if anew else seen * (_CENTRE_RATE * trust + _LEAST_CENTRE_RATE)
+        trust = np.minimum(visible, 1 / np.maximum(visible, 1e-3)) ** 4
+        self._centre += (
+            (centre - self._centre) * seen * (1 if anew else _CENTRE_RATE * trust + _LEAST_CENTRE_RATE)
         )
-        self._variance = self._variance.lerp(variance, seen if anew else _VARIANCE_RATE * trust)
+        self._variance += (variance - self._variance) * seen * (1 if anew else _VARIANCE_RATE * trust)
 
-    def advance(self, expected: Tensor, flow: Tensor, visible: Tensor) -> None:
-        """Move on one frame. The (2, h, w) `flow` led to where the objects are `expected`, (N, h, w)."""
-        trust = visible.clamp_max(1).square() * (expected.sum((1, 2)) > 2)
-        self._velocity = self._velocity.lerp(
-            median_flow(flow[None], expected)[0], _VELOCITY_RATE * trust[:, None]
+    def place_costs(self, grid: Patch) -> np.ndarray:
+        """(N, h, w) how many spreads each point of a grid lies beyond each object."""
+        slack = self._variance.min(1).max() + 1  # Small objects are mostly parts, which turn and grow.
+        across, down = (
+            np.square(line - self._centre[:, axis, None]) / (self._variance[:, axis, None] + slack)
+            for axis, line in enumerate(grid.lines())
         )
-        self._centre = self._centre + self._velocity
+        return (np.sqrt(across[:, None] + down[..., None]) - _FREE_SPREADS).clip(0, _MOST_SPREADS)
 
-    def costs(self, points: Tensor, flow: Tensor, reliability: Tensor) -> Tensor:
-        """(N, h, w) in logits: how unlike each object's place and motion are the points and their flow."""
-        slack = self._variance.amin(1).amax() + 1  # Small objects are mostly parts, which turn and grow.
-        gaps = (points.permute(2, 0, 1) - self._centre[..., None, None]).square_()
-        spreads = (gaps / (self._variance + slack)[..., None, None]).sum(1).sqrt()
-        place = (spreads - _FREE_SPREADS).clamp(0, _MOST_SPREADS)
-        slip = (flow - self._velocity[..., None, None]).square().sum(1).sqrt()
-        motion = (slip + 1).log()
-        return _PLACE_WEIGHT * place + _MOTION_WEIGHT * motion * reliability
+    def motion_costs(self, back: Tensor) -> Tensor:
+        """(N, h, w) how unlike each object's motion is the (2, h, w) flow to the previous frame."""
+        velocity = from_host(self._velocity[..., None, None] / (self._scale * _SLIP_UNIT), back.device)
+        return torch.add(velocity, back, alpha=1 / _SLIP_UNIT).square_().sum(1).sqrt_().add_(1).log_()

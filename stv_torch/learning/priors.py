@@ -3,27 +3,32 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from stv_torch.clip.footage import Footage
-from stv_torch.core.grids import dilate, enlarge
+from stv_torch.core.grids import enlarge, from_host
 from stv_torch.core.patches import Estimate, Patch
+from stv_torch.learning.blobs import Leaps, Strays
 from stv_torch.learning.features import Box, box_around, on_level
 from stv_torch.learning.motion_model import MotionModels
 from stv_torch.learning.search_region import HIDDEN, SearchRegions
-from stv_torch.learning.view import View, flow_at
+from stv_torch.learning.survey import Survey
+from stv_torch.learning.view import View
+from stv_torch.learning.warp import Warp
 
 # Distances are in points of a grid of 480p's, whatever the view's own.
 _GRID_POINTS = 240 * 427
 _FREE_DISTANCE = 6
 _SEARCH_DISTANCE = 32
 _MOST_DISTANCE_COST = 8.0
-# Forward and backward flow may differ by this many squared working pixels, and this share of its square.
-_FLOW_NOISE, _FLOW_ERROR = 2, 0.05
+_LEAST_FLOWING = (
+    20  # Working pixels. The flow may miss a narrower object, so that may move freely by its width.
+)
 _HIDDEN_COST = 2.0
 _UNKNOWN_COST = 100.0
-_WARP_IDENTITY = 0.7  # Between objects, the warped mask counts this much more.
+_OUTPUT_THRESHOLD = 0.5  # In logits. It cuts halos.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,25 +37,30 @@ class Priors:
 
     warp: float = 1.5  # for the last mask, moved along reliable flow
     distance: float = 0.15  # for each grid point away from that mask
-    motion: float = 1.0  # for each object's motion model, between objects only
+    # Between objects only:
+    identity_warp: float = 1.05  # more for the moved mask
+    place: float = 3.0  # for each spread beyond an object's extent
+    motion: float = 2.0  # for the log of the flow's slip against an object's velocity
 
 
 class FramePrior(NamedTuple):
-    """Of one frame. All but `objects` are on `patch`, outside which nothing is looked for."""
+    """Of one frame, on `patch`, outside which nothing is looked for."""
 
-    objects: Tensor  # (N, h, w) on level 1 of the whole view
     box: Box
     patch: Patch
-    logits: Tensor  # (C, h, w)
-    identity: Tensor  # (N, h, w) logits that count only between objects
-    hidden_cost: Tensor  # (N, 1, 1) logits that count only against the background
-    carried: Tensor  # (h, w) bool: reliable flow brought an object here
+    logits: Tensor  # (N, h, w) against the background's 0
+    identity: Tensor | None  # (N, h, w) logits that count only between objects
+    caution: Tensor  # (N, 1, 1) logits that count only against the background
+    carried: Tensor  # (h, w) in [0, 1]: how surely the flow brought an object here
 
     def decide(self, logits: Tensor) -> Tensor:
         """The classifier's (C, h, w) logits with the priors: first object or not, then which object."""
-        logits = logits + self.logits
-        contest = logits[1:] + self.identity
-        logits[1:] = (logits[1:] - self.hidden_cost).amax(0) + contest - contest.amax(0)
+        objects = logits[1:].add_(self.logits)
+        if self.identity is None:
+            objects.sub_(self.caution)
+        else:
+            contest = objects + self.identity
+            torch.add(contest, (objects - self.caution).amax(0).sub_(contest.amax(0)), out=objects)
         return logits
 
 
@@ -58,46 +68,71 @@ class PriorModel:
     """Follows the estimates of one pass, and says what to expect next."""
 
     def __init__(self, priors: Priors, footage: Footage, objects: int, pixels: int) -> None:
-        self._priors, self._footage, self._unit = priors, footage, (4 * _GRID_POINTS / pixels) ** 0.5
-        self.regions = SearchRegions(objects, footage.device)
-        self._motion = MotionModels(objects, footage.device) if objects > 1 and priors.motion else None
+        self._priors, self._footage = priors, footage
+        self._cell = 4 * (4 * _GRID_POINTS / pixels) ** 0.5  # A survey's, in those points.
+        self.regions, self._anew = SearchRegions(objects), True
+        self._strays, self._leaps = Strays(objects), Leaps(objects)
+        self._motion = MotionModels(objects, footage.grid.step_x) if objects > 1 else None
 
     def observe(self, estimate: Estimate, *, anew: bool = False) -> None:
-        """Take in the newest estimate; `anew` if it begins a leg."""
+        """Take in the newest estimate; `anew` if it was given."""
         self.regions.observe(estimate.areas())
-        if self._motion is not None:
-            self._motion.observe(estimate, self.regions.visible, anew=anew)
+        self._anew = anew
+        if anew:
+            self._strays = Strays(len(self.regions.visible))
+        self._leaps.observe(estimate, self.regions.visible, self.regions.usual_area)
 
-    def expect(self, last: Estimate, view: View, previous: int, index: int) -> FramePrior:
-        """Of frame `index`, from the `last` estimate, which is of frame `previous`."""
+    def surroundings(self, last: Estimate) -> Patch:
+        """The part of the next frame that must be looked at."""
+        (left, top, right, bottom), margin = last.patch.edges, max(self.regions.leap, self._leaps.longest)
+        return Patch.covering(
+            (bottom - top + 2 * margin, right - left + 2 * margin), (1, 1), left - margin, top - margin
+        )
+
+    def anywhere(self, view: View) -> FramePrior:
+        """Of a frame after a cut: nothing is carried over, and an object must be plain to be found."""
+        patch, device = view.level(0), self._footage.device
+        self.regions.lose(view.level(2))
+        costs = (_UNKNOWN_COST * ~self.regions.known)[:, None, None]
+        caution = from_host(costs + _OUTPUT_THRESHOLD + _HIDDEN_COST, device)
+        nothing = caution.new_zeros(()).expand(patch.size)
+        box = slice(0, patch.size[0]), slice(0, patch.size[1])
+        return FramePrior(box, patch, -caution, None, 0 * caution, nothing)
+
+    def expect(self, last: Estimate, view: View, warp: Warp, survey: Survey, back: np.ndarray) -> FramePrior:
+        """Of the frame after the `last` estimate's. `back` is the survey's flow to that one."""
         footage, priors, regions = self._footage, self._priors, self.regions
-        points = view.level(1).points(footage.device)
-        back = flow_at(footage, index, previous, points)
-        origins = points + back.permute(1, 2, 0)
-        mismatch = (back + flow_at(footage, previous, index, origins)).square_().sum(0)
-        tolerance = _FLOW_NOISE * footage.grid.step_x**2 + _FLOW_ERROR * back.square().sum(0)
-        reliability = (-(mismatch / tolerance).clamp_max(30)).exp()
-        objects = last.objects_at(origins)
-        distances = regions.distances(dilate(objects > 0.5, 1)[:, ::2, ::2], view.level(2), origins[::2, ::2])
-        distances = distances * (4 * self._unit)
-        box = box_around(distances.amin(0) < _SEARCH_DISTANCE)
+        strays = self._strays.find(survey, back * footage.grid.step_x)
+        expected = self._leaps.expected(survey) & ~strays
+        distances = self._cell * regions.distances(expected, survey.grid, back * footage.grid.step_x)
+        widths = np.sqrt(regions.usual_area)
+        slack = widths * (widths < _LEAST_FLOWING * footage.grid.step_x) * self._cell / survey.grid.step_x
+        distances -= slack[:, None, None]
+        distances[strays] = _FREE_DISTANCE + _MOST_DISTANCE_COST / max(priors.distance, 1e-3)
+        box = box_around(distances.min(0) < _SEARCH_DISTANCE)
         patch, (rows, columns), coarse = view.level(0).part(*box), on_level(box, 1), on_level(box, 2)
 
-        fine = enlarge(torch.cat([origins.permute(2, 0, 1), reliability[None]])[:, rows, columns], patch.size)
-        warped = Estimate.of_objects(last.objects_at(fine[:2].permute(1, 2, 0)), patch).probabilities
-        costs = ((distances[:, coarse[0], coarse[1]] - _FREE_DISTANCE) * priors.distance).clamp(
-            -1, _MOST_DISTANCE_COST
+        costs = ((distances[:, coarse[0], coarse[1]] - _FREE_DISTANCE) * priors.distance).clip(
+            0, _MOST_DISTANCE_COST
         )
-        prior = priors.warp * fine[2] * warped
-        prior[1:] -= enlarge(costs, patch.size).clamp_min_(0) + _UNKNOWN_COST * ~regions.known[:, None, None]
-        identity = _WARP_IDENTITY * priors.warp * fine[2] * warped[1:]
+        costs += _UNKNOWN_COST * ~regions.known[:, None, None]
+        maps = [warp.origins[0, :, rows, columns], warp.reliability[None, rows, columns]]
         if self._motion is not None:
-            self._motion.advance(objects, -back, regions.visible)
-            costs = self._motion.costs(
-                points[rows, columns], -back[:, rows, columns], reliability[rows, columns]
-            )
-            identity -= priors.motion * enlarge(costs, patch.size)
-        hidden_cost = _HIDDEN_COST * (1 - regions.visible / HIDDEN).clamp_min(0)[:, None, None]
+            self._motion.advance(survey, back, regions.visible, anew=self._anew)
+            places = priors.place * self._motion.place_costs(survey.grid.part(*coarse))
+            costs = np.concatenate([costs, places])
+            maps.append(self._motion.motion_costs(warp.back[:, rows, columns]))
+        origins, reliability, slips = enlarge(torch.cat(maps), patch.size).tensor_split([2, 3])
+        away, elsewhere = enlarge(from_host(-costs, footage.device), patch.size).tensor_split([len(expected)])
+
+        warped = last.objects_in(origins[None], footage.size).mul_(reliability)
+        carried = warped.sum(0) if len(warped) > 1 else warped[0]
+        logits = away.add_((warped + carried).sub_(reliability), alpha=priors.warp)
+        identity = None
+        if self._motion is not None:
+            identity = elsewhere.add_(warped, alpha=priors.identity_warp)
+            identity.addcmul_(slips, reliability, value=-priors.motion)
+        caution = _OUTPUT_THRESHOLD + _HIDDEN_COST * (1 - regions.visible / HIDDEN).clip(0, None)
         return FramePrior(
-            objects, box, patch, prior, identity, hidden_cost, (warped[0] < 0.5) & (fine[2] > 0.5)
+            box, patch, logits, identity, from_host(caution[:, None, None], footage.device), carried
         )

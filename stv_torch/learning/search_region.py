@@ -1,66 +1,77 @@
 """How far each point is from where an object may be, also while the object is hidden."""
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from stv_torch.core.devices import batch_size, with_host_fallback
-from stv_torch.core.grids import sample
+from stv_torch.core.opencv import cv2
 from stv_torch.core.patches import Patch
 
 FAR = 1e3
 HIDDEN = 0.4  # An object with less than this share of its usual area is searched for.
 _AREA_RATE, _HIDDEN_AREA_RATE = 0.1, 0.02  # How fast the usual area follows; slowly through an occlusion.
 _GROWTH = 0.3  # How far the search spreads in a frame, in square roots of that area.
+# An occluder covers an object bit by bit. One that vanishes at once has leapt, and the search spreads faster.
+_LEAP_GROWTH, _LEAP_FADE = 2.0, 0.8
 
 
-def _running_max(values: Tensor) -> Tensor:
-    return values.cummax(-1).values
-
-
-def distance_to(masks: Tensor) -> Tensor:
-    """(N, h, w) Euclidean distance in pixels to the nearest true pixel of each mask; FAR if it has none."""
-    rows, columns = (torch.arange(side, dtype=torch.float32, device=masks.device) for side in masks.shape[1:])
-    left = with_host_fallback(_running_max, torch.where(masks, columns, -FAR))
-    right = -with_host_fallback(_running_max, torch.where(masks, -columns, -2 * FAR).flip(2)).flip(2)
-    squares, gaps = torch.minimum(columns - left, right - columns).square_(), (rows[:, None] - rows).square()
-    batches = squares.split(batch_size(4 * len(rows) ** 2 * len(columns), masks.device))
-    return (
-        torch.cat([(batch[:, None] + gaps[..., None]).amin(2) for batch in batches]).sqrt_().clamp_max_(FAR)
-    )
+def distance_to(mask: np.ndarray) -> np.ndarray:
+    """(h, w) Euclidean distance in cells to the nearest true cell of a mask; FAR if it has none."""
+    return cv2.distanceTransform((~mask).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE).clip(0, FAR)
 
 
 class SearchRegions:
     """Each object's usual area, and its search region, which widens while the object is mostly hidden."""
 
-    def __init__(self, objects: int, device: torch.device) -> None:
-        self.usual_area = torch.zeros(objects, device=device)  # in pixels of the frame
-        self.visible = torch.ones(objects, device=device)  # the last area, as a share of the usual one
-        self._last: tuple[Tensor, Patch] | None = None
+    def __init__(self, objects: int) -> None:
+        self.usual_area = np.zeros(objects)  # in pixels of the frame
+        self.visible = np.ones(objects)  # the last area, as a share of the usual one
+        self._leap = np.zeros(objects)  # 1 when it has just vanished, and then fading
+        self._last: tuple[np.ndarray, Patch] | None = None
 
     @property
-    def known(self) -> Tensor:
+    def known(self) -> np.ndarray:
         """(N,) which objects have been seen."""
         return self.usual_area > 0
 
-    def observe(self, area: Tensor) -> None:
+    @property
+    def growth(self) -> np.ndarray:
+        """(N,) pixels by which the search spreads in a frame, if an object is hidden."""
+        return np.maximum(_GROWTH, _LEAP_GROWTH * self._leap) * np.sqrt(self.usual_area)
+
+    @property
+    def leap(self) -> float:
+        """Pixels by which the fastest of the searches for a leaping object spreads."""
+        return float((self.growth * (self._leap > 0)).max())
+
+    def observe(self, area: np.ndarray) -> None:
         """Take in the (N,) areas of the newest frame."""
-        self.usual_area = torch.where(self.known, self.usual_area, area)
-        self.visible = area / self.usual_area.clamp_min(1e-6)
-        rate = torch.where(self.visible < HIDDEN, _HIDDEN_AREA_RATE, _AREA_RATE)
-        self.usual_area = self.usual_area.lerp(area, rate)
+        usual = np.where(self.known, self.usual_area, area)
+        was_whole, self.visible = self.visible > 1 - HIDDEN, area / np.maximum(usual, 1e-6)
+        self._leap = np.maximum(was_whole, _LEAP_FADE * self._leap) * (self.visible < HIDDEN / 2)
+        self.usual_area = usual + (area - usual) * np.where(
+            self.visible < HIDDEN, _HIDDEN_AREA_RATE, _AREA_RATE
+        )
 
-    def distances(self, expected: Tensor, patch: Patch, origins: Tensor) -> Tensor:
-        """(N, h, w) in steps of `patch`, from where the objects are `expected` or may have gone unseen.
+    def lose(self, grid: Patch) -> None:
+        """After a cut, every object may be anywhere, or nowhere."""
+        self.visible, self._last = (
+            0 * self.visible,
+            (np.zeros((len(self.visible), *grid.size), np.float32), grid),
+        )
 
-        `origins` is (h, w, 2): where each point of the patch was in the previous frame.
+    def distances(self, expected: np.ndarray, grid: Patch, back: np.ndarray) -> np.ndarray:
+        """(N, h, w) in cells of `grid`, from where the objects are `expected` or may have gone unseen.
+
+        `back` is the (2, h, w) flow to the previous frame, in its pixels.
         """
-        distances = distance_to(expected)
-        if self._last is not None:
-            last, last_patch = self._last
-            carried = sample(last, last_patch.locate(origins)) * (last_patch.step_x / patch.step_x)
-            growth = _GROWTH * self.usual_area.sqrt() / patch.step_x
-            widened = torch.minimum(distances, (carried - growth[:, None, None]).clamp_min(0))
-            hidden = (self.visible < HIDDEN) | ~expected.flatten(1).any(1)
-            distances = torch.where((hidden & self.known)[:, None, None], widened, distances)
-        self._last = distances, patch
+        distances = np.stack([distance_to(mask) for mask in expected])
+        hidden = ((self.visible < HIDDEN) | ~expected.any((1, 2))) & self.known
+        if self._last is not None and hidden.any():
+            (last, before), (x, y) = self._last, grid.lines()
+            columns = ((x + back[0] - before.x) / before.step_x).astype(np.float32)
+            rows = ((y[:, None] + back[1] - before.y) / before.step_y).astype(np.float32)
+            for n in np.flatnonzero(hidden):
+                carried = cv2.remap(last[n], columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+                widened = (carried * before.step_x - self.growth[n]) / grid.step_x
+                distances[n] = np.minimum(distances[n], widened.clip(0, None))
+        self._last = distances, grid
         return distances

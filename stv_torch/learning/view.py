@@ -3,15 +3,17 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 from typing_extensions import Self
 
 from stv_torch.clip.footage import Footage
-from stv_torch.core.grids import Size, sample, xy
+from stv_torch.core.grids import Size
 from stv_torch.core.patches import Patch, picture_of
 
 # The features suit objects whose area has a square root between these many pixels.
 _SMALL_OBJECT, _LARGE_OBJECT = 100, 220
+_CROWD_POWER = 0.5  # N objects count as one of their total area over N to this power.
 _MOST_ENLARGEMENT = 3.0
 _STEP = 0.7  # Between zooms. A few fixed ones keep what was learned valid.
 _ROOM = 1.3  # Around the last region, for the objects to move in.
@@ -26,8 +28,9 @@ class View:
     picture: Patch
 
     @classmethod
-    def around(cls, region: Patch, area: float, frame: Size, pixels: int) -> Self:
-        """At most about `pixels`: the whole frame, or the `region` closer up if the `area` is small."""
+    def around(cls, region: Patch, areas: np.ndarray, frame: Size, pixels: int) -> Self:
+        """At most about `pixels`: the whole frame, or the `region` closer up for small (N,) `areas`."""
+        area = float(areas.sum()) / max(1, int(np.count_nonzero(areas))) ** _CROWD_POWER
         scale = min(math.sqrt(pixels / (frame[0] * frame[1])), _MOST_ENLARGEMENT)
         for _ in range(2):
             scale *= _STEP if math.sqrt(area) * scale > _LARGE_OBJECT else 1
@@ -65,9 +68,3 @@ def _centred(region: Patch, shown: Size, size: Size, frame: Size) -> Patch:
     x = min(max(round((left + right - shown[1]) / 2), 0), frame[1] - shown[1])
     y = min(max(round((top + bottom - shown[0]) / 2), 0), frame[0] - shown[0])
     return Patch.covering(shown, size, x, y)
-
-
-def flow_at(footage: Footage, source: int, target: int, points: Tensor) -> Tensor:
-    """(2, h, w) flow at (h, w, 2) points, both in pixels of the frame."""
-    flow = sample(footage.flow_between(source, target), points, footage.size)
-    return flow * xy(footage.grid.step_x, footage.grid.step_y, points.device)[:, None, None]

@@ -28,7 +28,9 @@ class ColourMixtures:
     components: int = 4
     reverse_tracking: bool = True  # whether latecomers are background (Eq. 11)
 
-    def follower(self, windows: Windows, keyframes: Mapping[int, Keyframe]) -> "MixtureFollower":
+    def follower(
+        self, windows: Windows, keyframes: Mapping[int, Keyframe], earlier: object = None
+    ) -> "MixtureFollower":
         """A follower for one pass through the video."""
         return MixtureFollower(self, windows)
 

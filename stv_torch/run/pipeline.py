@@ -13,6 +13,7 @@ from stv_torch.core.packing import Packed
 from stv_torch.core.patches import Estimate, union
 from stv_torch.core.ragged import group_size
 from stv_torch.presets import Preset
+from stv_torch.run.confidence import Rater, blended_confidence
 
 
 def sweep(
@@ -22,12 +23,14 @@ def sweep(
     stops = sorted(keyframes)[::step]
     estimate = keyframes[stops[0]].seed()
     yield stops[0], estimate
+    rater = Rater(windows.footage, len(estimate.probabilities) - 1)
     follower = preset.appearance.follower(windows, keyframes)
     for start, end in pairwise([*stops, len(windows.footage) - 1 if step > 0 else 0]):
         for leg in windows.legs(start, end):
             estimates = follower.follow(estimate, leg)
             if preset.walk is not None:
                 estimates = preset.walk(windows, estimate, estimates, leg)
+            estimates = rater.rated(estimates, estimate, leg, keyframes.get(leg[0]))
             for frame, found in zip(leg[1:], estimates, strict=True):
                 estimate = keyframes[frame].seed(found) if frame in keyframes else found
                 yield frame, estimate
@@ -72,9 +75,9 @@ class Propagation:
         trust_ahead, trust_back = (self._trust(frame, step)[:, None, None] for step in (1, -1))
         # An object that was given only later must not take over one that was given earlier.
         back = torch.where(trust_ahead > 0, back, back * (1 - ahead.sum(0)).clamp_min(0))
-        return Estimate.of_objects(
-            ahead.lerp(back, trust_back / (trust_ahead + trust_back).clamp_min(1e-12)), patch
-        )
+        share = trust_back / (trust_ahead + trust_back).clamp_min(1e-12)
+        blend = Estimate.of_objects(ahead.lerp(back, share), patch)
+        return blend.rated(blended_confidence(forward, backward, ahead, back, share.flatten()))
 
     def _trust(self, frame: int, step: int) -> Tensor:
         """(N,) 1 / the frames since a sweep was last told of each object; 0 if it has never seen it."""

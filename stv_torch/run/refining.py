@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-import torch
-import torch.nn.functional as F
+import numpy as np
 from torch import Tensor
 
 from stv_torch.clip.windows import Windows
@@ -27,6 +26,7 @@ from stv_torch.run.results import FrameResult, Run, Stream
 _PIXELS = 352 * 624  # Of the backbone's picture.
 _TRAINING_FRAMES = 20
 _TRAINING_STEPS = 60  # Few: a classifier learns the objects before it learns the errors in its labels.
+_SMOOTHED = 8000  # Pixels.
 _HARMLESS_DOUBT = 0.01
 _WORTHWHILE_DOUBT = 0.9  # Of the input's. Bad flow raises the doubt of input and output alike.
 
@@ -55,7 +55,7 @@ class _Refiner:
     def __init__(self, windows: Windows, window: int, predicted: Predicted) -> None:
         self._windows, self._window, self._predicted = windows, window, predicted
         self._footage, self._frames = windows.footage, windows.frames(window)
-        self._view = View.around(self._footage.grid, 0, self._footage.size, _PIXELS)
+        self._view = View.around(self._footage.grid, np.zeros(1), self._footage.size, _PIXELS)
         self._given = {index: Packed.of(self._read(index)) for index in self._frames}
         self._consensus = self._consensus_of(self._given)
 
@@ -66,8 +66,10 @@ class _Refiner:
         classifier, refined = self._train(), {}
         for index in self._frames:
             features = self._look(index)[1]
-            sharp = mean_field(classifier.logits(features.levels), features.colours, radius=3)
-            smooth = mean_field(sharp.clamp_min(0.05).log(), features.colours, radius=4)
+            sharp = mean_field(
+                classifier.logits(features.levels), features.colours, radius=3, pixels=_SMOOTHED
+            )
+            smooth = mean_field(sharp.clamp_min(0.05).log(), features.colours, radius=4, pixels=_SMOOTHED)
             refined[index] = Packed.of(Estimate(smooth, self._view.level(0)))
         return (
             refined
@@ -90,14 +92,14 @@ class _Refiner:
         """The (C, h, w) mean of the prediction and the consensus on the view's grid, and its features."""
         given, grid = self._given[index].unpack(self._footage.device), self._view.level(0)
         agreed = self._consensus.on(index, given).on(grid).probabilities
-        cues = Cues.of(self._footage, self._view, index, F.avg_pool2d(agreed[1:], 3, 2, 1))
+        cues = Cues.around(self._footage, self._view, index, agreed[1:])
         features = Features.of(
             self._view.look(self._footage, index), cues._replace(position=0 * cues.position)
         )
         return agreed.lerp(given.on(grid).probabilities, 0.5), features
 
     def _train(self) -> Classifier:
-        generator, parts = torch.Generator(self._footage.device).manual_seed(0), []
+        generator, parts = np.random.default_rng(0), []
         for index in self._frames[:: -(-len(self._frames) // _TRAINING_FRAMES)]:
             shares, features = self._look(index)
             share, labels = shares.max(0)
@@ -108,11 +110,12 @@ class _Refiner:
                     features,
                     labels,
                     usable,
-                    torch.ones_like(shares[:, 0, 0], dtype=torch.bool),
+                    np.ones(len(shares), bool),
                     1500,
                     generator,
                 )
             )
-        learner = Learner(concatenate(parts), (96, 48), 768, generator)
-        learner.train(_TRAINING_STEPS)
+        learner = Learner(samples := concatenate(parts), features.least_spreads, (96, 48), 768, generator)
+        learner.set_given({0: samples})
+        learner.train(_TRAINING_STEPS, 3e-3)
         return learner.classifier

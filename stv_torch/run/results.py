@@ -12,12 +12,14 @@ from torch import Tensor
 
 from stv_torch.core.boundaries import restore_labels, restore_probabilities
 from stv_torch.core.devices import own_modes
+from stv_torch.core.grids import from_host
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
 from stv_torch.io.exports.formats import Export
 from stv_torch.io.exports.job import FrameData
 from stv_torch.io.video.frames import Video
-from stv_torch.run.confidence import confidence, frames_to_correct
+from stv_torch.propagation.confidence import own_confidence
+from stv_torch.run.confidence import Correction, frames_to_correct
 from stv_torch.run.prompts import Objects, frame_number
 from stv_torch.viz import overlay, sheet
 
@@ -39,8 +41,11 @@ class Run:
     def frame_result(self, index: int, packed: Packed, picture: Tensor) -> "FrameResult":
         """An estimate brought to the frame's size and the caller's ids."""
         with own_modes(self.device, share_cores=True):
-            estimate = packed.unpack(self.device)
-            labels, scores = restore_labels(estimate, picture), confidence(estimate)
+            levels = packed.levels()
+            labels = restore_labels(levels, packed.patch, picture)
+            scores = from_host(
+                own_confidence(levels) if packed.confidence is None else packed.confidence, self.device
+            )
             if (keyframe := self.keyframes.get(index)) is not None:
                 labels, scores = keyframe.imposed_on(labels), scores.masked_fill(keyframe.speaks_of[1:], 1)
             return FrameResult(index, self.objects.to_ids(labels), scores, self, packed)
@@ -48,8 +53,7 @@ class Run:
     def probabilities(self, index: int, packed: Packed) -> Tensor:
         """(N + 1, H, W) of one frame."""
         with own_modes(self.device):
-            estimate, picture = packed.unpack(self.device), self.picture(index)
-            probabilities = restore_probabilities(estimate, picture)
+            probabilities = restore_probabilities(packed.levels(), packed.patch, self.picture(index))
             if (keyframe := self.keyframes.get(index)) is None:
                 return probabilities
             labels = keyframe.imposed_on(probabilities.max(0).indices.to(torch.uint8))
@@ -156,9 +160,9 @@ class Result(_Outcome):
         """(T, N + 1, H, W): the background, then each object. For a long video, ask frame by frame."""
         return torch.stack([frame.probabilities() for frame in self])
 
-    def frames_to_correct(self, count: int = 3) -> list[int]:
-        """The frames on which one more mask would help most, best first."""
-        return frames_to_correct(self.confidence, self._run.keyframes, count)
+    def frames_to_correct(self, count: int = 3) -> list[Correction]:
+        """The frames where one more mask would help most, best first: ints, each with an `object_id`."""
+        return frames_to_correct(self.confidence, self._run.keyframes, count, self.object_ids)
 
     def save(self, folder: str | PathLike[str], formats: str | Sequence[str] = "indexed") -> None:
         """Write into `folder` any of the formats below. docs/formats.md lists their files.

@@ -7,12 +7,13 @@ from scipy import ndimage
 
 import stv_torch as stv
 from stv_torch.core.grids import dilate
+from stv_torch.core.patches import Patch
 from stv_torch.learning import backbone
 from stv_torch.learning.classifier import Classifier
-from stv_torch.learning.cues import residual_flow
 from stv_torch.learning.features import Features
 from stv_torch.learning.samples import draw
 from stv_torch.learning.search_region import FAR, distance_to
+from stv_torch.learning.survey import Survey
 
 
 @pytest.fixture
@@ -21,25 +22,32 @@ def generator():
 
 
 def plain_logits(classifier, parameters, inputs):
-    for depth, (weight, bias) in enumerate(classifier.layers(parameters)):
-        inputs = (inputs.relu() if depth else inputs) @ weight + bias
+    for depth, weight in enumerate(classifier.layers(parameters)):
+        inputs = (inputs.relu() if depth else inputs) @ weight
     return inputs
 
 
-def test_written_gradients_agree_with_autograd(generator):
+@pytest.fixture
+def classifier_of(monkeypatch):
+    monkeypatch.setattr("stv_torch.learning.classifier.fastest_dtype", lambda device: torch.float32)
+    return lambda inputs: Classifier(
+        inputs, np.full(inputs.shape[1], 0.05), (6, 5), 3, np.random.default_rng(0)
+    )
+
+
+def test_written_gradients_agree_with_autograd(generator, classifier_of):
     inputs = torch.randn(40, 7, generator=generator)
     allowed = F.one_hot(torch.arange(40) % 3).bool() | (torch.rand(40, 3, generator=generator) < 0.2)
-    classifier = Classifier(inputs, (6, 5), 3, generator)
-    parameters = classifier.parameters.clone().requires_grad_()
-    (plain_logits(classifier, parameters, inputs).softmax(1) * allowed).sum(1).log().mean().neg().backward()
-    torch.testing.assert_close(classifier.gradient(inputs, allowed), parameters.grad)
+    classifier = classifier_of(inputs)
+    inputs, parameters = classifier.standardised(inputs), classifier.parameters.clone().requires_grad_()
+    (plain_logits(classifier, parameters, inputs).softmax(1) * allowed).sum(1).log().sum().neg().backward()
+    torch.testing.assert_close(classifier.gradient(inputs, torch.where(allowed.T, 0, -1e4)), parameters.grad)
 
 
-def test_dense_logits_equal_those_of_sampled_pixels(generator):
+def test_dense_logits_equal_those_of_sampled_pixels(generator, classifier_of):
     levels = [torch.randn((16 >> n) + 1, (24 >> n) + 1, 3 + n, generator=generator) for n in range(4)]
     inputs = Features(levels, torch.zeros(3, 17, 25)).at(torch.arange(17 * 25))
-    classifier = Classifier(inputs, (6, 5), 3, generator)
-    classifier.dtype = torch.float32
+    classifier = classifier_of(inputs)
     expected = plain_logits(classifier, classifier.parameters, classifier.standardised(inputs))
     torch.testing.assert_close(classifier.logits(levels).flatten(1).T, expected)
 
@@ -61,26 +69,20 @@ def test_other_weights_are_refused(monkeypatch):
 
 def test_distances_and_dilation_agree_with_scipy(generator):
     mask = torch.rand(11, 17, generator=generator) < 0.03
-    distances = distance_to(torch.stack([mask, mask & False]))
-    assert np.allclose(distances[0], ndimage.distance_transform_edt(~mask))
-    assert (distances[1] == FAR).all()
+    assert np.allclose(distance_to(mask.numpy()), ndimage.distance_transform_edt(~mask))
+    assert (distance_to(np.zeros((11, 17), bool)) == FAR).all()
     assert np.array_equal(dilate(mask, 2), ndimage.maximum_filter(mask, 5))
 
 
 def test_the_cameras_motion_is_taken_out():
     y, x = torch.meshgrid(torch.arange(40.0), torch.arange(60.0), indexing="ij")
-    own = torch.zeros(1, 2, 40, 60)
-    own[0, 0, 10:20, 20:30] = 8
-    assert (
-        residual_flow(torch.stack([0.1 * x + 2, 0.001 * x * y]) + own, torch.ones(40, 60)) - own
-    ).abs().max() < 0.1
+    camera = torch.stack([0.1 * x + 2, 0.001 * x * y]).expand(2, -1, -1, -1).numpy()
+    flows, nothing = camera.copy(), np.zeros((1, 40, 60), np.float32)
+    flows[:, 0, 10:20, 20:30] += 8
+    survey = Survey(Patch.covering((40, 60), (40, 60)), nothing, flows, 1 - nothing[0])
+    assert np.abs(survey.camera_flows() - camera).max() < 0.1
 
 
-def test_draws_follow_the_weights(generator):
-    assert draw(torch.tensor([0.0, 1, 0, 3, 0]), 400, generator).bincount(minlength=5).tolist() == [
-        0,
-        100,
-        0,
-        300,
-        0,
-    ]
+def test_draws_follow_the_weights():
+    drawn = draw(torch.tensor([0.0, 1, 0, 3, 0]), 400, np.random.default_rng(0))
+    assert drawn.bincount(minlength=5).tolist() == [0, 100, 0, 300, 0]
