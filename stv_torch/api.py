@@ -8,6 +8,7 @@ import torch
 from stv_torch.clip.flow_choice import FlowArgument
 from stv_torch.core.devices import resolve_device
 from stv_torch.io.video.sources import VideoSource, open_video
+from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset
 from stv_torch.run.analysis import Analysis
 from stv_torch.run.opening import OpenClip, Options
@@ -21,6 +22,7 @@ def segment(
     masks: Masks,
     *,
     preset: str | Preset = "accurate",
+    backbone: BackboneArgument = None,
     flow: FlowArgument = "auto",
     flow_weights: str | PathLike[str] | None = None,
     device: str | torch.device | None = None,
@@ -33,6 +35,8 @@ def segment(
         masks: a file, folder, array, tensor or image, of the frames that it names or else of the first;
             or {frame: mask}. In place of a mask, {id: mask} speaks of those objects alone.
         preset: "accurate", "fast" or "paper".
+        backbone: in place of the built-in one, a timm model's name, whose pretrained weights timm
+            fetches; or a module that gives feature maps, which is copied. Not with "paper".
         flow: "auto", "dis", "raft-small" or "raft-large"; a function from two (B, 3, H, W) batches in
             [0, 1] to the (B, 2, H, W) flow between them; or (forward, backward), each (T - 1, 2, H, W).
         flow_weights: a RAFT checkpoint, in torchvision's layout or the RAFT authors'.
@@ -42,7 +46,7 @@ def segment(
     Raises:
         InputError: for a mistake in the arguments or the files, before any long work.
     """
-    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device))
+    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone))
     return Result(Stream(*clip.start(masks, progress)))
 
 
@@ -51,13 +55,14 @@ def stream(
     masks: Masks,
     *,
     preset: str | Preset = "accurate",
+    backbone: BackboneArgument = None,
     flow: FlowArgument = "auto",
     flow_weights: str | PathLike[str] | None = None,
     device: str | torch.device | None = None,
     progress: bool = False,
 ) -> Stream:
     """Like `segment`, but an iterator of one frame's result after another, in bounded memory."""
-    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device))
+    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone))
     return Stream(*clip.start(masks, progress))
 
 
@@ -65,19 +70,27 @@ def analyze(
     video: VideoSource,
     *,
     preset: str | Preset = "accurate",
+    backbone: BackboneArgument = None,
     flow: FlowArgument = "auto",
     flow_weights: str | PathLike[str] | None = None,
     device: str | torch.device | None = None,
     progress: bool = False,
 ) -> Analysis:
     """Work out and keep all that does not depend on a mask. The arguments are those of `segment`."""
-    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device), keep=True)
+    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone), keep=True)
     return Analysis(clip.analyse(progress))
 
 
 def load(
-    path: str | PathLike[str], video: VideoSource | None = None, *, device: str | torch.device | None = None
+    path: str | PathLike[str],
+    video: VideoSource | None = None,
+    *,
+    backbone: BackboneArgument = None,
+    device: str | torch.device | None = None,
 ) -> Analysis:
-    """An analysis that `Analysis.save` wrote. Give its `video` if that has moved since."""
+    """An analysis that `Analysis.save` wrote. Give its `video` if that has moved since.
+
+    Nothing in the file depends on the `backbone`, so any may be given. By default it is the one named then.
+    """
     frames = None if video is None else open_video(video)
-    return Analysis(load_analysis(Path(path), frames, resolve_device(device)))
+    return Analysis(load_analysis(Path(path), frames, resolve_device(device), backbone))

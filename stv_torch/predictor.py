@@ -23,6 +23,7 @@ from stv_torch.io.masks.given import read_alone
 from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
 from stv_torch.io.video.frames import Video
 from stv_torch.io.video.sources import VideoSource
+from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset
 from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.pipeline import Propagation
@@ -62,15 +63,18 @@ class VideoPredictor:
         self,
         *,
         preset: str | Preset = "accurate",
+        backbone: BackboneArgument = None,
         flow: FlowArgument = "auto",
         flow_weights: str | PathLike[str] | None = None,
         device: str | torch.device | None = None,
         **ignored: Any,
     ) -> None:
-        self._options = Options.of(preset, flow, flow_weights, device)
+        self._options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
         self.device = self._options.device
         for name in sorted(ignored.keys() - _SAM_2_KEYWORDS.split()):
-            close = difflib.get_close_matches(name, ["preset", "flow", "flow_weights", "device"], 1)
+            close = difflib.get_close_matches(
+                name, ["preset", "backbone", "flow", "flow_weights", "device"], 1
+            )
             advice = f"; did you mean {close[0]!r}?" if close else ""
             message = f"keyword {name!r} is neither ours nor SAM 2's, and is ignored{advice}"
             warnings.warn(message, InputWarning, stacklevel=2)

@@ -1,14 +1,17 @@
 """Presets: the parts that the one pipeline is given."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
+
+import torch
 
 from stv_torch.clip.windows import Grouping, Windows
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
 from stv_torch.errors import InputError
 from stv_torch.learning.follower import Learned
+from stv_torch.learning.foreign_backbone import BackboneArgument, ForeignBackbone
 from stv_torch.motion.flow import Dis
 from stv_torch.propagation.colour_model import ColourMixtures
 from stv_torch.propagation.recurrence import Walk
@@ -48,6 +51,19 @@ class Preset:
     grouping: Grouping
     appearance: Appearance
     walk: Walk | None = None
+
+    @property
+    def backbone(self) -> ForeignBackbone | None:
+        """The one that takes the built-in one's place, if any."""
+        return self.appearance.backbone if isinstance(self.appearance, Learned) else None
+
+    def with_backbone(self, backbone: BackboneArgument, device: torch.device) -> "Preset":
+        """The same parts with that backbone, loaded and checked. None changes nothing."""
+        if backbone is None:
+            return self
+        if not isinstance(self.appearance, Learned):
+            raise InputError(f"preset {self.name!r} uses no backbone; leave it out, or use preset 'accurate'")
+        return replace(self, appearance=replace(self.appearance, backbone=ForeignBackbone(backbone, device)))
 
 
 _SPARSE = Grouping(spacing=4, cells=600)

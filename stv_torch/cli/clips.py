@@ -25,6 +25,7 @@ def segment(
     ],
     output: options.Output,
     preset: options.Preset = None,
+    backbone: options.Backbone = None,
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
@@ -41,7 +42,7 @@ def segment(
     masks = options.given_masks(mask, frame, keyframe)
     import torch
 
-    clip = _open(video, saved, preset, flow, flow_weights, device, profile=profile)
+    clip = _open(video, saved, preset, backbone, flow, flow_weights, device, profile=profile)
     (run, stream), scores, start = clip.start(masks, progress=True), [], time.perf_counter()
 
     def frames() -> Iterator["FrameResult"]:
@@ -102,6 +103,7 @@ def analyze(
         Path, Option("--output", "-o", metavar="FILE", help="The file to write, such as clip.stv.")
     ],
     preset: options.Preset = None,
+    backbone: options.Backbone = None,
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
@@ -109,7 +111,7 @@ def analyze(
     """Save all that does not depend on a mask, for segment to use."""
     from stv_torch.run.saving import check_destination, save_analysis
 
-    clip = _open(video, None, preset, flow, flow_weights, device, keep=True)
+    clip = _open(video, None, preset, backbone, flow, flow_weights, device, keep=True)
     check_destination(output, clip.video)
     note(clip.summary)
     save_analysis(clip.analyse(progress=True), output)
@@ -123,6 +125,7 @@ def refine(
     ],
     output: options.Output,
     preset: options.Preset = None,
+    backbone: options.Backbone = None,
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
@@ -132,7 +135,7 @@ def refine(
     """Make another model's masks consistent over time."""
     from stv_torch.run import refining
 
-    clip = _open(video, saved, preset, flow, flow_weights, device)
+    clip = _open(video, saved, preset, backbone, flow, flow_weights, device)
     stream = refining.refine(clip, masks, progress=True)
     stream.save(output, options.formats(export))
     note(clip.summary)
@@ -149,6 +152,7 @@ def inspect(
         int | None, Option(metavar="N", help="The frame to draw. By default the middle one.")
     ] = None,
     preset: options.Preset = None,
+    backbone: options.Backbone = None,
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
@@ -160,7 +164,7 @@ def inspect(
     from stv_torch.io.exports.destination import Destination
     from stv_torch.run.prompts import frame_number
 
-    clip = _open(video, saved, preset, flow, flow_weights, device)
+    clip = _open(video, saved, preset, backbone, flow, flow_weights, device)
     index, source = (
         frame_number(len(clip) // 2 if at is None else at, len(clip)),
         clip.video,
@@ -179,6 +183,7 @@ def _open(
     video: Path,
     saved: Path | None,
     preset: str | None,
+    backbone: str | None,
     flow: str,
     flow_weights: Path | None,
     device: str | None,
@@ -195,9 +200,12 @@ def _open(
     from stv_torch.run.saving import load_analysis
 
     if saved is None and video.suffix != ".stv" and not (video.is_file() and zipfile.is_zipfile(video)):
-        settings = Options.of(preset or "accurate", flow, flow_weights, device, exact_times=profile)
+        settings = Options.of(
+            preset or "accurate", flow, flow_weights, device, backbone=backbone, exact_times=profile
+        )
         return OpenClip(video, settings, keep=keep)
-    clip = load_analysis(saved or video, None if saved is None else open_video(video), resolve_device(device))
+    frames = None if saved is None else open_video(video)
+    clip = load_analysis(saved or video, frames, resolve_device(device), backbone)
     if preset not in (None, clip.preset.name) or flow not in ("auto", clip.flow_name):
         raise InputError(f"{saved or video}: was made with {clip.summary}; leave out --preset and --flow")
     return clip

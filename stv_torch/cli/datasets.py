@@ -21,6 +21,7 @@ def benchmark(
     split: options.Split,
     output: options.Output,
     preset: options.Preset = None,
+    backbone: options.Backbone = None,
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
@@ -36,7 +37,12 @@ def benchmark(
     clips = find_clips(root, split)
     with joined_ranks() as ranks:
         chosen = Options.of(
-            preset or "accurate", flow, flow_weights, ranks.device(device), exact_times=profile
+            preset or "accurate",
+            flow,
+            flow_weights,
+            ranks.device(device),
+            backbone=backbone,
+            exact_times=profile,
         )
         settings = settings_of(chosen, flow_weights)
         scores, seconds = run_benchmark(
@@ -45,6 +51,7 @@ def benchmark(
     if ranks.rank:
         return
     title = f"{root.resolve().name} {split}: preset {chosen.preset.name}, flow {settings['flow']}"
+    title += f", backbone {backbone}" if backbone else ""
     write_report(output / "report.html", title, clips, scores, output)
     if profile and (frames := seconds.pop("frames", 0)):
         profile_table(seconds, frames)

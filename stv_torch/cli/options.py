@@ -19,6 +19,10 @@ Split = Annotated[
 ]
 Output = Annotated[Path, Option("--output", "-o", metavar="OUT", help="The folder to write into.")]
 Preset = Annotated[str | None, Option(metavar="NAME", help="accurate (the default), fast or paper.")]
+Backbone = Annotated[
+    str | None,
+    Option(metavar="NAME", help="A timm model, such as resnet50, in place of the built-in backbone."),
+]
 Flow = Annotated[
     str,
     Option(

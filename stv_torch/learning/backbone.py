@@ -40,11 +40,11 @@ class Backbone(nn.Module):
         stem = nn.Sequential(model.conv_stem, model.bn1, blocks[0])
         self.stages = nn.ModuleList([stem, blocks[1], blocks[2], blocks[3:5]])
 
-    def forward(self, images: Tensor) -> list[Tensor]:
+    def forward(self, images: Tensor, levels: int = 4) -> list[Tensor]:
         dtype = next(self.parameters()).dtype
         white = 255 if images.dtype == torch.uint8 else 1
         features = [images.to(dtype, memory_format=torch.channels_last).sub(white / 2).mul_(2 / white)]
-        for stage in self.stages:
+        for stage in list(self.stages)[:levels]:
             features.append(stage(features[-1]))
         return features[1:]
 

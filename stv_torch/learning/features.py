@@ -13,6 +13,7 @@ from stv_torch.core.grids import from_host, resize, size_of
 from stv_torch.core.ragged import weighted_rows
 from stv_torch.learning.backbone import load_backbone
 from stv_torch.learning.cues import Cues
+from stv_torch.learning.foreign_backbone import ForeignBackbone
 
 Box = tuple[slice, slice]  # Rows and columns of the grid. The first and last of each are multiples of 8.
 
@@ -44,9 +45,9 @@ class Features(NamedTuple):
     least_spreads: np.ndarray = np.zeros(0)  # for each channel of all levels
 
     @classmethod
-    def of(cls, picture: Tensor, cues: Cues) -> Self:
+    def of(cls, picture: Tensor, cues: Cues, backbone: ForeignBackbone | None = None) -> Self:
         """From a (3, H, W) picture with sides of 16 k + 1. The grid is every second pixel."""
-        maps = [level[0] for level in load_backbone(picture.device)(picture[None])]
+        maps = [level[0] for level in (backbone or load_backbone(picture.device))(picture[None])]
         small, white = resize(picture[None], size_of(maps[0]))[0], 255 if picture.dtype == torch.uint8 else 1
         colours = (from_host(_OPPONENT / white, picture.device) @ small.flatten(1).float()).view(small.shape)
         blurred = F.avg_pool2d(colours, 3, 2, 1, count_include_pad=False)

@@ -14,6 +14,7 @@ from stv_torch.learning.augmentation import Example, ReferenceFrame
 from stv_torch.learning.classifier import Classifier
 from stv_torch.learning.cues import Cues
 from stv_torch.learning.features import Features
+from stv_torch.learning.foreign_backbone import ForeignBackbone
 from stv_torch.learning.learner import Learner
 from stv_torch.learning.pseudo_labels import PseudoLabels
 from stv_torch.learning.samples import Samples, concatenate, pick
@@ -28,6 +29,7 @@ _CORRECTION_SHARE = 0.3  # Of first training's steps, for a keyframe that comes 
 class Training:
     """The classifier and its training. The defaults are those of `accurate`."""
 
+    backbone: ForeignBackbone | None = None  # in place of the built-in one
     pixels: int = 480 * 854  # of the backbone's picture
     cues: bool = True  # whether motion and position are among its inputs
     hidden: tuple[int, ...] = (128, 64)
@@ -61,7 +63,8 @@ class Trainer:
     def features(self, picture: Tensor, cues: Cues) -> Features:
         """The classifier's inputs."""
         with self._footage.stopwatch("backbone"):
-            return Features.of(picture, cues if self._settings.cues else Cues(*map(torch.zeros_like, cues)))
+            cues = cues if self._settings.cues else Cues(*map(torch.zeros_like, cues))
+            return Features.of(picture, cues, self._settings.backbone)
 
     def learn(self, keyframes: Mapping[int, Keyframe], frame: int, labels: PseudoLabels | None) -> None:
         """Take in any keyframes that are new, and then the `frame` that the pass has reached."""

@@ -14,6 +14,7 @@ from stv_torch.core.devices import own_modes, resolve_device
 from stv_torch.core.progress import tracked
 from stv_torch.core.stopwatch import Stopwatch
 from stv_torch.io.video.sources import VideoSource, open_video
+from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset, resolve_preset
 from stv_torch.run.pipeline import Propagation
 from stv_torch.run.prompts import Masks, read_prompts
@@ -37,11 +38,13 @@ class Options:
         flow_weights: str | PathLike[str] | None = None,
         device: str | torch.device | None = None,
         *,
+        backbone: BackboneArgument = None,
         exact_times: bool = False,
     ) -> Self:
         """From the caller's arguments, checked."""
         settings, chosen = resolve_preset(preset), resolve_device(device)
         with own_modes(chosen):
+            settings = settings.with_backbone(backbone, chosen)
             return cls(settings, resolve_flow(flow, flow_weights, settings.dis), chosen, exact_times)
 
 
@@ -62,7 +65,8 @@ class OpenClip:
     def summary(self) -> str:
         """The preset, flow, device and working resolution."""
         height, width = self.footage.working_size
-        settings = f"preset {self.preset.name}, flow {self.flow_name}, device {self.device}"
+        backbone = f", backbone {self.preset.backbone.name}" if self.preset.backbone else ""
+        settings = f"preset {self.preset.name}{backbone}, flow {self.flow_name}, device {self.device}"
         return f"{settings}, working at {width}x{height}"
 
     def start(self, masks: Masks, progress: bool = False) -> tuple[Run, Iterator[FrameResult]]:

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -16,13 +17,14 @@ from torch import Tensor
 from stv_torch.clip.windows import Regions
 from stv_torch.core.devices import own_modes
 from stv_torch.core.version import VERSION
-from stv_torch.errors import InputError
+from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.archive import Archive, read_archive, write_archive
 from stv_torch.io.images import IMAGE_SUFFIXES, list_files, list_images
 from stv_torch.io.limits import check_size
 from stv_torch.io.video.frames import ImageVideo, MemoryVideo, Video
 from stv_torch.io.video.sources import open_video
 from stv_torch.io.video.stacks import StackVideo
+from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
 from stv_torch.presets import PRESETS
@@ -47,6 +49,8 @@ def save_analysis(clip: OpenClip, path: Path) -> None:
         "written_by": VERSION,
         "settings": {
             "preset": preset.name,
+            "backbone": preset.backbone and preset.backbone.name,
+            "backbone_is_named": bool(preset.backbone and preset.backbone.is_named),
             "flow": clip.flow_name,
             "working_size": footage.working_size,
             "spacing": preset.grouping.spacing,
@@ -78,7 +82,9 @@ def check_destination(path: Path, video: Video) -> None:
         )
 
 
-def load_analysis(path: Path, video: Video | None, device: torch.device) -> OpenClip:
+def load_analysis(
+    path: Path, video: Video | None, device: torch.device, backbone: BackboneArgument = None
+) -> OpenClip:
     """Read a file of any version so far. If a `video` is given, it must be the one that was analysed."""
     with read_archive(path) as archive, own_modes(device):
         header = archive.header
@@ -93,6 +99,7 @@ def load_analysis(path: Path, video: Video | None, device: torch.device) -> Open
         for pair in range(len(source) - 1):
             flow[:, pair] = torch.from_numpy(archive.array(f"flow/{pair}", np.float16, (2, *flow.shape[2:])))
         preset = PRESETS[settings["preset"]]
+        preset = preset.with_backbone(_backbone(path, settings) if backbone is None else backbone, device)
         grouping = replace(preset.grouping, spacing=int(settings["spacing"]), cells=int(settings["cells"]))
         options = Options(replace(preset, grouping=grouping), (flow[0], flow[1]), device)
         clip = OpenClip(source, options, keep=True)
@@ -108,6 +115,19 @@ def load_analysis(path: Path, video: Video | None, device: torch.device) -> Open
             regions = _regions(archive, window, shape, device) if settings["regions"] else None
             windows.restore(window, _groups(archive, window, shape, device), regions)
         return clip
+
+
+def _backbone(path: Path, settings: dict[str, Any]) -> str | None:
+    """The name that the analysis was made with. A file may name one of timm's own models, but no address."""
+    if (name := settings.get("backbone")) is None:
+        return None
+    if settings["backbone_is_named"] and ":" not in name:
+        return str(name)
+    message = (
+        f"{path}: does not hold its backbone {name!r}, so the built-in one is used; give the backbone again"
+    )
+    warnings.warn(message, InputWarning, stacklevel=4)
+    return None
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -1,0 +1,154 @@
+"""Someone else's network as the backbone, with its maps brought onto our four levels."""
+
+import contextlib
+import copy
+import hashlib
+import math
+import sys
+import threading
+import warnings
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from stv_torch.core.devices import fastest_dtype
+from stv_torch.core.grids import Size, as_colours, from_host, look_up, resize, size_of
+from stv_torch.core.patches import Patch
+from stv_torch.errors import InputError
+from stv_torch.learning.backbone import load_backbone
+from stv_torch.learning.probing import MapLayout, first_line, probe
+
+BackboneArgument: TypeAlias = "str | nn.Module | None"
+
+_MOST_CHANNELS = (32, 64, 128, 256)  # On each level. The classifier's time and memory grow with them.
+_IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
+
+
+class ForeignBackbone:
+    """Does what `Backbone` does, with a frozen float32 copy of a timm model or of the caller's module.
+
+    The built-in backbone supplies each level for which the model has no map.
+    """
+
+    def __init__(self, source: str | nn.Module, device: torch.device) -> None:
+        if not isinstance(source, str | nn.Module):
+            raise InputError(
+                f"backbone must be a timm model's name or a torch.nn.Module, got {type(source).__name__}"
+            )
+        self.is_named = isinstance(source, str)
+        self.name = source if isinstance(source, str) else type(source).__name__
+        model = _pretrained(source) if isinstance(source, str) else _copied(source)
+        self._model = model.to(device, torch.float32).eval().requires_grad_(False)
+        self._device, self._lock = device, threading.Lock()  # A model may keep state during a call.
+        settings = getattr(model, "pretrained_cfg", None) or getattr(model, "default_cfg", None) or {}
+        self._mean, self._spread = (
+            np.reshape(settings.get(key, usual), (-1, 1, 1)) for key, usual in _IMAGENET.items()
+        )
+        self._layout = probe(model, self.name, device)
+        self._levels = [min(max(round(math.log2(own.stride)) - 1, 0), 3) for own in self._layout.maps]
+        self._projections = [
+            _projection(own, _MOST_CHANNELS[level] // self._levels.count(level), device)
+            for own, level in zip(self._layout.maps, self._levels, strict=True)
+        ]
+
+    def __repr__(self) -> str:
+        """It tells one set of weights from another, for a benchmark's record of its settings."""
+        digest = hashlib.sha256()
+        for weight in self._model.parameters():
+            digest.update(weight.cpu().numpy().tobytes())
+        return f"<{self.name} {digest.hexdigest()[:16]}>"
+
+    def __call__(self, images: Tensor) -> list[Tensor]:
+        """Corner-aligned maps at strides 2, 4, 8 and 16 of (1, 3, H, W) images with sides of 16 k + 1."""
+        device, size = images.device, size_of(images)
+        shown, covered = self._fitted(images)
+        with self._lock:
+            if device != self._device:
+                self._model, self._device = self._model.to(device), device
+                self._projections = [matrix.to(device) for matrix in self._projections]
+            maps, projections = self._layout.maps_of(self._model, shown), self._projections
+        missing = [level for level in range(4) if level not in self._levels]
+        built_in = load_backbone(device)(images, max(missing) + 1) if missing else []
+        parts = [[built_in[level]] if level in missing else [] for level in range(4)]
+        for found, own, level, matrix in zip(maps, self._layout.maps, self._levels, projections, strict=True):
+            narrow = (found.float().permute(0, 2, 3, 1) @ matrix).permute(0, 3, 1, 2)
+            grid = Patch.covering(size, size).every(2 << level)
+            # The map is centred on what the model was shown, and may span a little more or less than that.
+            span = np.array(size_of(found)) * own.stride / size_of(shown)
+            places = grid.places(covered, device) / from_host(span[::-1, None, None], device)
+            parts[level].append(look_up(narrow, places).to(fastest_dtype(device)))
+        return [torch.cat(part, 1).contiguous(memory_format=torch.channels_last) for part in parts]
+
+    def _fitted(self, images: Tensor) -> tuple[Tensor, Size]:
+        """The model's input, and how many pixels of the images it covers from their top left corner."""
+        mean, spread = (from_host(values, images.device) for values in (self._mean, self._spread))
+        shown, layout, size = (as_colours(images) - mean) / spread, self._layout, size_of(images)
+        if layout.fixed_size is not None:
+            return resize(shown, layout.fixed_size).contiguous(), size
+        # Where the model wants whole cells, cutting our one odd line is cheaper than padding it to a cell.
+        height, width = (math.ceil((side - 1) / layout.unit) * layout.unit + layout.extra for side in size)
+        padded = F.pad(shown, (0, layout.unit, 0, layout.unit), mode="replicate")
+        return padded[..., :height, :width].contiguous(), (height, width)
+
+
+def _projection(layout: MapLayout, most: int, device: torch.device) -> Tensor:
+    """(D, at most `most`) to a spread of about 1. A random projection roughly keeps distances."""
+    if layout.channels <= most:
+        return from_host(np.eye(layout.channels) / layout.spread, device)
+    matrix = np.random.default_rng(0).standard_normal((layout.channels, most))
+    return from_host(np.linalg.qr(matrix)[0] / layout.spread, device)
+
+
+def _copied(module: nn.Module) -> nn.Module:
+    while isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        module = module.module
+    module = getattr(module, "_orig_mod", module)  # Compiled, it would compile again for every crop's size.
+    name = type(module).__name__
+    if any(weight.is_meta for weight in module.parameters()):
+        raise InputError(f"backbone {name}: is on the meta device and has no weights; load them first")
+    # Results of an earlier call that are kept as attributes, as weight_norm does, cannot be deep-copied.
+    kept = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
+    try:
+        return copy.deepcopy(module, {id(value): value.detach() for value in kept if not value.is_leaf})
+    except Exception as error:
+        raise InputError(
+            f"backbone {name}: cannot be copied ({first_line(error)}); give a module that copy.deepcopy takes"
+        ) from error
+
+
+def _pretrained(name: str) -> nn.Module:
+    with warnings.catch_warnings():  # Importing it adds warning filters, which are the caller's.
+        import timm
+
+    if ":" not in name:  # Such names say where the weights are.
+        if not timm.is_model(name):
+            raise InputError(
+                f"backbone {name!r} is not a timm model; timm.list_models(pretrained=True) has the names"
+            )
+        known = timm.list_pretrained()
+        if not any(name in (tagged, tagged.split(".")[0]) for tagged in known):
+            raise InputError(
+                f"backbone {name!r} has no pretrained weights in timm; choose another, or give a module"
+            )
+    # The first choice that the model's class takes: a ViT for any size, maps of all stages, or as it is.
+    choices: list[dict[str, Any]] = [{"dynamic_img_size": True}, {"features_only": True}]
+    with torch.random.fork_rng(devices=[]), contextlib.redirect_stdout(sys.stderr):
+        try:
+            options = next((choice for choice in choices if _takes(timm, name, choice)), {})
+            return timm.create_model(name, pretrained=True, **options)
+        except Exception as error:
+            raise InputError(
+                f"backbone {name!r}: its pretrained weights could not be loaded ({first_line(error)}); "
+                "go online once so that timm can cache them, or give a module that has its weights"
+            ) from error
+
+
+def _takes(timm: Any, name: str, options: dict[str, Any]) -> bool:
+    try:
+        timm.create_model(name, **options)
+    except (TypeError, RuntimeError, AssertionError, AttributeError):
+        return False
+    return True
