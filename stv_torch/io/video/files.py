@@ -4,16 +4,18 @@ Decoders and converters that outlive a call use no threads. A forked process, su
 worker, would wait for those threads for ever as it frees or uses them.
 """
 
+import copy
 import os
 import warnings
 from collections.abc import Iterator
 from fractions import Fraction
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
+from typing_extensions import Self
 
 from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError, InputWarning
@@ -29,12 +31,21 @@ _BACKWARD_BYTES = 256 * 2**20
 _BACKWARD_FRAMES = 32
 # Formats that draw text as a picture, or that open other files.
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
+# In these containers and codecs, a packet is one frame and states its time.
+_COUNTABLE_CONTAINERS = {"mov", "matroska"}
+_COUNTABLE_CODECS = {"h264", "hevc", "vp9", "av1", "libdav1d", "mpeg4", "prores", "mjpeg", "dnxhd", "ffv1"}
+_TRIED_FRAMES = 4
 
 
 class FileVideo(Video):
-    """A video file. Opening it decodes it once, since headers misstate counts and hide damage."""
+    """A video file. Opening it decodes it once, since headers misstate counts and hide damage.
 
-    def __init__(self, path: Path) -> None:
+    With `quick`, its packets are counted instead, where they can be. Damage is then an error when it is met.
+    """
+
+    _backward_frames, _counted = _BACKWARD_FRAMES, False
+
+    def __init__(self, path: Path, *, quick: bool = False) -> None:
         self.path, self.files = path.absolute(), [path.absolute()]
         self._stamps: list[int | None] = []
         self._keys, self._version = [0], version_of(path)
@@ -43,7 +54,9 @@ class FileVideo(Video):
         self._decoded: dict[int, np.ndarray] = {}
         fault = None
         try:
-            self._scan(path)
+            self._counted = quick and self._count(path)
+            if not self._counted:
+                self._scan(path)
         except (av.FFmpegError, OSError) as error:
             fault = error.strerror
         count = len(self._stamps)
@@ -57,11 +70,22 @@ class FileVideo(Video):
             )
         self.names = numbered(count)
 
+    def for_browsing(self) -> Self:
+        """Another reader of the file, which spends nothing on frames that were not asked for."""
+        reader = copy.copy(self)
+        reader._backward_frames = 0
+        return reader
+
+    def start_for(self, index: int) -> int:
+        """The first frame that reading `index` would now decode, in a reader `for_browsing`."""
+        key = max(key for key in self._keys if key <= index)
+        return index if index in self._decoded else self._next if key <= self._next <= index else key
+
     def _decode(self, index: int) -> np.ndarray:
         if index in self._decoded:
             return self._decoded[index]
         # Going back means decoding from a key frame, so keep a run of frames for the next steps back.
-        run = min(_BACKWARD_FRAMES, _BACKWARD_BYTES // (3 * self.size[0] * self.size[1]))
+        run = min(self._backward_frames, _BACKWARD_BYTES // (3 * self.size[0] * self.size[1]))
         first = max(0, index - run) if index < self._next else index
         key = max(key for key in self._keys if key <= first)
         if not key <= self._next <= first or self._process != os.getpid():
@@ -70,6 +94,8 @@ class FileVideo(Video):
         self._decoded, self._next = {}, -1
         try:
             for position, frame in self._decoder:
+                if self._counted and not self._is_as_counted(position, frame):
+                    break
                 if position >= first:
                     self._decoded[position] = _picture(frame, self.size, self.levels)
                 if position == index:
@@ -77,6 +103,11 @@ class FileVideo(Video):
                     return self._decoded[index]
         except (av.FFmpegError, OSError):
             pass
+        if self._counted and self.path.is_file() and version_of(self.path) == self._version:
+            raise InputError(
+                f"{self.path}: is damaged, or lacks a frame, at or shortly before frame {index}; "
+                "copy it again, or encode it anew with ffmpeg"
+            )
         raise InputError(
             f"{self.path}: frame {index} can no longer be read; leave the file alone during a run"
         )
@@ -86,6 +117,48 @@ class FileVideo(Video):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_decoder": iter(()), "_next": -1, "_decoded": {}}
+
+    def _is_as_counted(self, position: int, frame: Any) -> bool:
+        if frame.is_corrupt or frame.pts != self._stamps[position]:
+            return False
+        if (colours := (frame.format.name, frame.colorspace)) != self._colours:
+            check_colours(frame, self._transfer, self.files[0])
+            self._colours = colours
+        if _upright_size(frame) != self.size:
+            message = f"{self.path}: changes its size, so frames are resized to the first one's"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return True
+
+    def _count(self, path: Path) -> bool:
+        """Learn from the packets and the first frames what `_scan` would. False if there is any doubt."""
+        with open_container(self.files[0]) as container:
+            stream = video_stream(container, path)
+            kind, codec = container.format.name.split(",")[0], stream.codec_context.name
+            if kind not in _COUNTABLE_CONTAINERS or codec not in _COUNTABLE_CODECS:
+                return False
+            shown = []
+            for packet in container.demux(stream):
+                if packet.size and (packet.pts is None or packet.is_corrupt):
+                    return False
+                if packet.size and not packet.is_discard:  # A trimmed file holds frames that it hides.
+                    shown.append((packet.pts, packet.is_keyframe, packet.duration))
+            shown.sort(key=lambda packet: packet[0])
+            stamps = [stamp for stamp, *_ in shown]
+            first = [frame for _, frame in islice(_frames(path, self._version, stamps, 0), _TRIED_FRAMES)]
+            is_regular = len(set(stamps)) == len(stamps) > _TRIED_FRAMES
+            if not is_regular or [frame.pts for frame in first] != stamps[:_TRIED_FRAMES]:
+                return False
+            if _counts(first[0]) is not None:  # Its range is that of all frames.
+                return False
+            self._transfer = stream.codec_context.color_trc
+            self._colours = first[0].format.name, first[0].colorspace
+            check_colours(first[0], self._transfer, path)
+            self._stamps = stamps
+            self._keys += [index for index, (_, is_key, _) in enumerate(shown) if is_key]
+            self._set_size([_upright_size(first[0])], path)
+            self._set_times(stream, shown[-1][2])
+            self._set_aspect(stream, _orientation(first[0])[0])
+        return True
 
     def _scan(self, path: Path) -> None:
         with open_container(self.files[0]) as container:
@@ -107,14 +180,13 @@ class FileVideo(Video):
                     if (counts := _counts(frame)) is not None:
                         ranges.append(range_of(counts[::2, ::2]))
                     turned = _orientation(frame)[0]
-                    sizes.append((frame.width, frame.height) if turned else (frame.height, frame.width))
+                    sizes.append(_upright_size(frame))
                     self._stamps.append(frame.pts)
             if sizes:
                 _tell_of_damage(damaged, len(sizes), container.format.name, path)
                 self._set_size(sizes, path)
                 self._set_times(stream, durations.get(self._stamps[-1]))
-                aspect = Fraction(stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1)
-                self.pixel_aspect = 1 / aspect if turned else aspect
+                self._set_aspect(stream, turned)
                 self.levels = levels_for(ranges, np.dtype(np.uint16)) if ranges else None
 
     def _set_size(self, sizes: list[tuple[int, int]], path: Path) -> None:
@@ -127,6 +199,10 @@ class FileVideo(Video):
                 f"so frames are resized to the first one's {width}x{height}"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
+
+    def _set_aspect(self, stream: Any, turned: bool) -> None:
+        aspect = Fraction(stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1)
+        self.pixel_aspect = 1 / aspect if turned else aspect
 
     def _set_times(self, stream: Any, last_duration: int | None) -> None:
         step = 1 / Fraction(stream.guessed_rate or DEFAULT_FRAME_RATE)
@@ -218,6 +294,10 @@ def _orientation(frame: Any) -> tuple[bool, bool, bool]:
         return False, False, False
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
     return (True, b < 0, c < 0) if abs(b) > abs(a) else (False, d < 0, a < 0)
+
+
+def _upright_size(frame: Any) -> tuple[int, int]:
+    return (frame.width, frame.height) if _orientation(frame)[0] else (frame.height, frame.width)
 
 
 def _counts(frame: Any) -> np.ndarray | None:

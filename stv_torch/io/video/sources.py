@@ -17,12 +17,15 @@ from stv_torch.io.video.stacks import StackVideo
 VideoSource: TypeAlias = str | PathLike[str] | np.ndarray | Tensor | Iterable[Any] | Video
 
 
-def open_video(source: VideoSource) -> Video:
-    """A file, a folder of images, an array or tensor of frames, or a sequence of frames or image paths."""
+def open_video(source: VideoSource, *, quick: bool = False) -> Video:
+    """A file, a folder of images, an array or tensor of frames, or a sequence of frames or image paths.
+
+    With `quick`, a video file is not decoded ahead to look for damage.
+    """
     if isinstance(source, Video):
         return source
     if isinstance(source, str | PathLike):
-        return _open_path(Path(source))
+        return _open_path(Path(source), quick)
     frames: Any = source
     if isinstance(source, np.ndarray | Tensor):
         if source.ndim != 4 and (source.ndim != 3 or {source.shape[2]} & {3, 4}):
@@ -40,7 +43,7 @@ def open_video(source: VideoSource) -> Video:
     return MemoryVideo(frames)
 
 
-def _open_path(path: Path) -> Video:
+def _open_path(path: Path, quick: bool) -> Video:
     if path.is_dir():
         if not (files := list_frames(path)):
             raise InputError(f"{path}: holds no images; give the folder that has the frames directly in it")
@@ -56,4 +59,4 @@ def _open_path(path: Path) -> Video:
         )
     from stv_torch.io.video.files import FileVideo  # PyAV loads all of FFmpeg.
 
-    return FileVideo(path)
+    return FileVideo(path, quick=quick)
