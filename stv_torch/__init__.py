@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from stv_torch import nn, stages, viz
     from stv_torch.api import analyze, load, segment, stream
     from stv_torch.predictor import VideoPredictor
+    from stv_torch.prompting.prompt import Prompt
     from stv_torch.run.analysis import Analysis
     from stv_torch.run.results import FrameResult, Result, Stream
 
@@ -22,6 +23,7 @@ __all__ = [
     "FrameResult",
     "InputError",
     "InputWarning",
+    "Prompt",
     "Result",
     "Stream",
     "VideoPredictor",
@@ -36,6 +38,7 @@ __all__ = [
 
 _HOMES = {
     "Analysis": "run.analysis",
+    "Prompt": "prompting.prompt",
     "VideoPredictor": "predictor",
     **dict.fromkeys(("FrameResult", "Result", "Stream"), "run.results"),
     **dict.fromkeys(("analyze", "load", "segment", "stream"), "api"),

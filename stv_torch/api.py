@@ -12,6 +12,7 @@ from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset
 from stv_torch.run.analysis import Analysis
 from stv_torch.run.opening import OpenClip, Options
+from stv_torch.run.pointing import Prompter
 from stv_torch.run.prompts import Masks
 from stv_torch.run.results import Result, Stream
 from stv_torch.run.saving import load_analysis
@@ -23,6 +24,7 @@ def segment(
     *,
     preset: str | Preset = "accurate",
     backbone: BackboneArgument = None,
+    prompter: Prompter | None = None,
     flow: FlowArgument = "auto",
     flow_weights: str | PathLike[str] | None = None,
     device: str | torch.device | None = None,
@@ -34,9 +36,11 @@ def segment(
         video: a file, a folder of images, (T, H, W, 3) or (T, 3, H, W) pixels, or a sequence of frames.
         masks: a file, folder, array, tensor or image, of the frames that it names or else of the first;
             or {frame: mask}. In place of a mask, {id: mask} speaks of those objects alone.
+            A `Prompt` goes wherever a mask does.
         preset: "accurate", "fast" or "paper".
         backbone: in place of the built-in one, a timm model's name, whose pretrained weights timm
             fetches; or a module that gives feature maps, which is copied. Not with "paper".
+        prompter: in place of ours, a function from an (H, W, 3) uint8 frame and a `Prompt` to a mask.
         flow: "auto", "dis", "raft-small" or "raft-large"; a function from two (B, 3, H, W) batches in
             [0, 1] to the (B, 2, H, W) flow between them; or (forward, backward), each (T - 1, 2, H, W).
         flow_weights: a RAFT checkpoint, in torchvision's layout or the RAFT authors'.
@@ -47,7 +51,7 @@ def segment(
         InputError: for a mistake in the arguments or the files, before any long work.
     """
     clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone))
-    return Result(Stream(*clip.start(masks, progress)))
+    return Result(Stream(*clip.start(masks, progress, prompter)))
 
 
 def stream(
@@ -56,6 +60,7 @@ def stream(
     *,
     preset: str | Preset = "accurate",
     backbone: BackboneArgument = None,
+    prompter: Prompter | None = None,
     flow: FlowArgument = "auto",
     flow_weights: str | PathLike[str] | None = None,
     device: str | torch.device | None = None,
@@ -63,7 +68,7 @@ def stream(
 ) -> Stream:
     """Like `segment`, but an iterator of one frame's result after another, in bounded memory."""
     clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone))
-    return Stream(*clip.start(masks, progress))
+    return Stream(*clip.start(masks, progress, prompter))
 
 
 def analyze(

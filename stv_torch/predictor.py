@@ -1,34 +1,29 @@
-"""The calls of SAM 2's video predictor, for scripts that prompt with masks."""
+"""The calls of SAM 2's video predictor."""
 
 import difflib
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
-from typing import Any, NamedTuple, NoReturn
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from stv_torch.clip.flow_choice import FlowArgument
 from stv_torch.core.devices import own_modes, resolve_device
-from stv_torch.core.grids import resize
-from stv_torch.core.keyframes import Keyframe
-from stv_torch.core.packing import Packed
+from stv_torch.core.grids import Size
 from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import as_array
-from stv_torch.io.limits import check_objects
-from stv_torch.io.masks.given import read_alone
-from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
-from stv_torch.io.video.frames import Video
+from stv_torch.io.masks.reader import MaskSource
 from stv_torch.io.video.sources import VideoSource
 from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset
+from stv_torch.prompting.prompt import Prompt
+from stv_torch.run.editing import Editor
 from stv_torch.run.opening import OpenClip, Options
-from stv_torch.run.pipeline import Propagation
-from stv_torch.run.prompts import Objects, frame_number
-from stv_torch.run.results import Run
+from stv_torch.run.pointing import Prompter, read_one_mask
+from stv_torch.run.prompts import frame_number
+from stv_torch.run.results import FrameResult, Result
 
 State = dict[str, Any]
 Output = tuple[int, list[Any], Tensor]  # the frame, the object ids, and their logits (N, 1, H, W)
@@ -64,16 +59,17 @@ class VideoPredictor:
         *,
         preset: str | Preset = "accurate",
         backbone: BackboneArgument = None,
+        prompter: Prompter | None = None,
         flow: FlowArgument = "auto",
         flow_weights: str | PathLike[str] | None = None,
         device: str | torch.device | None = None,
         **ignored: Any,
     ) -> None:
         self._options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
-        self.device = self._options.device
+        self.device, self._prompter = self._options.device, prompter
         for name in sorted(ignored.keys() - _SAM_2_KEYWORDS.split()):
             close = difflib.get_close_matches(
-                name, ["preset", "backbone", "flow", "flow_weights", "device"], 1
+                name, ["preset", "backbone", "prompter", "flow", "flow_weights", "device"], 1
             )
             advice = f"; did you mean {close[0]!r}?" if close else ""
             message = f"keyword {name!r} is neither ours nor SAM 2's, and is ignored{advice}"
@@ -117,34 +113,58 @@ class VideoPredictor:
             "obj_ids": [],
             "obj_id_to_idx": {},
             "obj_idx_to_id": {},
-            "_clip": clip,
-            "_masks": {},  # {frame: {object id: (H, W) bool}}, in the order given
-            "_drawn": None,  # the last frame that was given a mask, and its (H, W) places in obj_ids, from 1
-            "_tracking": None,
-            "_tracked": {},  # {frame: _Tracked}, which outlast a change of the masks
+            "_editor": Editor(clip, self._prompter),
         }
 
     def add_new_mask(
-        self, inference_state: State, frame_idx: int, obj_id: Hashable, mask: MaskSource
+        self, inference_state: State, frame_idx: int, obj_id: Hashable, mask: MaskSource | Prompt
     ) -> Output:
         """Set one object's mask on one frame. Where masks overlap, the newest has the pixel.
 
         An array may hold logits. A square one, as SAM gives, is stretched over the frame.
         """
-        state, name = inference_state, f"the mask of object {obj_id!r}"
-        frame = frame_number(frame_idx, state["num_frames"], "frame_idx")
-        inside = _read_mask(mask, frame, state["_clip"].video, name)
-        if obj_id not in state["obj_ids"]:
-            check_objects(len(state["obj_ids"]) + 1, name)
-            _set_objects(state, [*state["obj_ids"], obj_id])
-        masks = state["_masks"].setdefault(frame, {})
-        if masks.pop(obj_id, None) is None and state["_drawn"] and state["_drawn"][0] == frame:
-            place = state["obj_id_to_idx"][obj_id] + 1
-            state["_drawn"] = frame, state["_drawn"][1].masked_fill(inside.to(state["device"]), place)
+        editor: Editor = inference_state["_editor"]
+        frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
+        if isinstance(mask, Prompt):
+            editor.set_prompt(frame, obj_id, mask)
         else:
-            state["_drawn"] = None
-        masks[obj_id], state["_tracking"] = inside, None
-        return self._given(state, frame)
+            name = f"the mask of object {obj_id!r}"
+            editor.set_mask(frame, obj_id, read_one_mask(mask, frame, editor.clip.video, name))
+        return _answer(inference_state, frame)
+
+    def add_new_points_or_box(
+        self,
+        inference_state: State,
+        frame_idx: int,
+        obj_id: Hashable,
+        points: Any = None,
+        labels: Any = None,
+        clear_old_points: bool = True,
+        normalize_coords: bool = True,
+        box: Any = None,
+    ) -> Output:
+        """Point out one object on one frame. Where it has a mask, given or tracked, clicks correct that.
+
+        Args:
+            points: (x, y) for each click.
+            labels: for each point, 1 on the object and 0 off it.
+            clear_old_points: whether these replace the object's box and points on this frame, or follow them.
+            normalize_coords: true for coordinates in pixels, false for shares of the width and height.
+            box: (x0, y0, x1, y1). It makes a new mask.
+        """
+        editor: Editor = inference_state["_editor"]
+        frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
+        if (points is None) != (labels is None):
+            raise InputError("points and labels must be provided together")
+        if box is not None and not clear_old_points:
+            raise InputError("cannot add a box without clearing old points; use clear_old_points=True")
+        prompt = Prompt(box=box, points=points, labels=labels)
+        prompt = prompt if normalize_coords else _in_pixels(prompt, editor.clip.video.size)
+        if not clear_old_points and (old := editor.prompt_of(frame, obj_id)) is not None:
+            prompt = Prompt(box=old.box, points=old.points + prompt.points, labels=old.labels + prompt.labels)
+        return self.add_new_mask(inference_state, frame, obj_id, prompt)
+
+    add_new_points = add_new_points_or_box
 
     def propagate_in_video(
         self,
@@ -154,27 +174,32 @@ class VideoPredictor:
         reverse: bool = False,
     ) -> Iterator[Output]:
         """From the earliest mask or `start_frame_idx`, that frame and up to `max_frame_num_to_track` more."""
-        state, count = inference_state, inference_state["num_frames"]
-        if not state["_masks"]:
-            raise RuntimeError("No input masks are provided for any object; call add_new_mask first.")
+        editor: Editor = inference_state["_editor"]
+        count, first = inference_state["num_frames"], editor.first_frame()
         if start_frame_idx == count and not reverse:  # Where a loop over chunks of frames ends.
             return
-        start = (
-            min(state["_masks"])
-            if start_frame_idx is None
-            else frame_number(start_frame_idx, count, "start_frame_idx")
-        )
+        start = first if start_frame_idx is None else frame_number(start_frame_idx, count, "start_frame_idx")
         most = count if max_frame_num_to_track is None else max_frame_num_to_track
         frames = range(start, min(start + most, count - 1) + 1)
         if reverse:  # Like SAM 2, it gives nothing back from frame 0.
             frames = range(start, max(start - most, 0) - 1, -1) if start else range(0)
-        with state["_clip"].footage.reading():
+        with editor.clip.footage.reading():
             for frame in frames:
-                # It is put back only after the step, so one that was interrupted is never used again.
-                tracking, state["_tracking"] = state["_tracking"] or _Tracking(state), None
-                logits = tracking.logits(frame)
-                state["_tracking"], state["_tracked"][frame] = tracking, tracking.tracked(frame)
-                yield frame, list(state["obj_ids"]), logits
+                classes = [editor.classes[name] for name in editor.names]
+                yield frame, list(editor.names), _logits(editor.probabilities(frame), classes)
+
+    def frame_result(self, inference_state: State, frame_idx: int) -> FrameResult | None:
+        """A frame as given or tracked so far, or None if it is neither. It does no tracking.
+
+        Like `result`, it is not SAM 2's, and needs object ids that are whole numbers from 1.
+        """
+        editor: Editor = inference_state["_editor"]
+        return editor.frame_result(frame_number(frame_idx, inference_state["num_frames"], "frame_idx"))
+
+    def result(self, inference_state: State, names: Mapping[int, str] | None = None) -> Result:
+        """All frames, tracking whatever is missing or stale. `names` are the objects' labels in exports."""
+        editor: Editor = inference_state["_editor"]
+        return editor.result(names or {})
 
     def remove_object(
         self, inference_state: State, obj_id: Hashable, strict: bool = False, need_output: bool = True
@@ -185,40 +210,25 @@ class VideoPredictor:
             if strict:
                 raise RuntimeError(f"Cannot remove object id {obj_id}: the objects are {state['obj_ids']}.")
             return list(state["obj_ids"]), []
-        frames = sorted(frame for frame, masks in state["_masks"].items() if obj_id in masks)
-        for frame in frames:
-            self.clear_all_prompts_in_frame(state, frame, obj_id, need_output=False)
-        _set_objects(state, [name for name in state["obj_ids"] if name != obj_id])
-        state.update(_tracking=None, _drawn=None)
-        for tracked in state["_tracked"].values():
-            tracked.classes.pop(obj_id, None)
-        updated = (
-            [self._given(state, frame)[::2] for frame in frames] if need_output and state["obj_ids"] else []
-        )
-        return list(state["obj_ids"]), updated
+        editor: Editor = state["_editor"]
+        frames = sorted(frame for frame, given in editor.given.items() if obj_id in given)
+        editor.remove(obj_id)
+        _list_objects(state)
+        updated = [_answer(state, frame)[::2] for frame in frames] if need_output and editor.names else []
+        return list(editor.names), updated
 
     def clear_all_prompts_in_frame(
         self, inference_state: State, frame_idx: int, obj_id: Hashable, need_output: bool = True
     ) -> Output | None:
-        """Forget one object's mask on one frame."""
-        state, frame = inference_state, frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
-        state["_masks"].get(frame, {}).pop(obj_id, None)
-        masks = {frame: masks for frame, masks in state["_masks"].items() if masks}
-        state.update(_masks=masks, _tracking=None, _drawn=None)
-        return self._given(state, frame) if need_output else None
+        """Forget one object's mask, box and points on one frame."""
+        frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
+        inference_state["_editor"].clear(frame, obj_id)
+        return _answer(inference_state, frame) if need_output else None
 
     def reset_state(self, inference_state: State) -> None:
-        """Forget all objects and masks."""
-        _set_objects(inference_state, [])
-        inference_state.update(_masks={}, _tracking=None, _drawn=None, _tracked={})
-
-    def add_new_points_or_box(self, *args: Any, **options: Any) -> NoReturn:
-        """Not supported: there is no model of what a point or a box means."""
-        raise InputError(
-            "points and boxes are not supported; make a mask, with SAM for instance, and call add_new_mask"
-        )
-
-    add_new_points = add_new_points_or_box
+        """Forget all objects and prompts."""
+        inference_state["_editor"].reset()
+        _list_objects(inference_state)
 
     @staticmethod
     def _apply_non_overlapping_constraints(pred_masks: Tensor) -> Tensor:
@@ -226,96 +236,35 @@ class VideoPredictor:
         is_best = torch.zeros_like(pred_masks, dtype=torch.bool).scatter_(0, pred_masks.argmax(0)[None], True)
         return torch.where(is_best, pred_masks, pred_masks.clamp_max(-_CERTAIN))
 
-    def _given(self, state: State, frame: int) -> Output:
-        """The masks given on a frame, over the other objects as they were last tracked there."""
-        names, masks = list(state["obj_ids"]), state["_masks"].get(frame, {})
-        if not state["_drawn"] or state["_drawn"][0] != frame:
-            state["_drawn"] = frame, _keyframe(state, frame, names).labels
-        labels = state["_drawn"][1]
-        if (tracked := state["_tracked"].get(frame)) is not None:
-            places = torch.zeros(256, dtype=torch.uint8, device="cpu")
-            for name, label in tracked.classes.items():
-                if name not in masks and name not in tracked.given:
-                    places[label] = state["obj_id_to_idx"][name] + 1
-            found = tracked.run.frame_result(frame, tracked.packed, tracked.run.picture(frame)).mask
-            labels = torch.where(labels > 0, labels, places.to(labels.device)[found.long()])
-        classes = torch.arange(1, len(names) + 1, device=labels.device).view(-1, 1, 1, 1)
-        return frame, names, torch.where(labels == classes, _CERTAIN, -_CERTAIN)
 
-
-def _set_objects(state: State, names: list[Any]) -> None:
-    state["obj_ids"][:] = names
+def _list_objects(state: State) -> None:
+    state["obj_ids"][:] = names = state["_editor"].names
     state["obj_idx_to_id"] = dict(enumerate(names))
     state["obj_id_to_idx"] = {name: place for place, name in enumerate(names)}
 
 
-def _read_mask(mask: MaskSource, frame: int, video: Video, name: str) -> Tensor:
-    """(H, W) bool. Unlike elsewhere, an array may hold logits or be square, as SAM's outputs do."""
-    size = video.size
-    if isinstance(mask, np.ndarray | Tensor) and mask.ndim >= 2 and set(mask.shape[:-2]) <= {1}:
-        values: Any = as_array(mask).reshape(mask.shape[-2:])
-        is_logits = values.dtype.kind == "f" and values.size > 0 and values.min() < 0
-        is_square = values.shape[0] == values.shape[1] and values.dtype.kind in "biuf"
-        if is_logits or (is_square and values.shape != size):
-            if not is_square:
-                check_aspect((values.shape[0], values.shape[1]), size, name, video.pixel_aspect)
-            scores = values.clip(-1e4, 1e4) if is_logits else (MaskReader().read(values, name).ids > 0) - 0.5
-            return resize(torch.from_numpy(scores.astype(np.float32))[None, None], size)[0, 0] > 0
-    return torch.from_numpy(read_alone(mask, frame, video, name))
+def _answer(state: State, frame: int) -> Output:
+    """The masks given on a frame, over the other objects as they were last tracked there."""
+    _list_objects(state)
+    names, places = list(state["obj_ids"]), state["_editor"].places(frame)
+    each = torch.arange(1, len(names) + 1, device=places.device).view(-1, 1, 1, 1)
+    return frame, names, torch.where(places == each, _CERTAIN, -_CERTAIN)
 
 
-class _Tracked(NamedTuple):
-    """One frame, as a propagation left it."""
-
-    run: Run
-    packed: Packed
-    classes: dict[Any, int]  # of each object
-    given: frozenset[Any]  # the objects that had a mask of their own there
-
-
-def _keyframe(state: State, frame: int, names: list[Any]) -> Keyframe:
-    masks, device = state["_masks"].get(frame, {}), state["device"]
-    with own_modes(device):
-        labels = torch.zeros(state["video_height"], state["video_width"], dtype=torch.uint8, device=device)
-        for name, mask in masks.items():
-            labels.masked_fill_(mask.to(device), names.index(name) + 1)
-        return Keyframe(labels, torch.tensor([True, *(name in masks for name in names)], device=device))
+def _in_pixels(prompt: Prompt, size: Size) -> Prompt:
+    """From shares of the frame's sides. A point at 1 is on the last pixel."""
+    height, width = size
+    points = [(x * width - (x == 1), y * height - (y == 1)) for x, y in prompt.points]
+    box = prompt.box and [share * side for share, side in zip(prompt.box, (width, height) * 2, strict=True)]
+    return Prompt(box=box, points=points, labels=prompt.labels)
 
 
-class _Tracking:
-    """The propagation of the masks so far, with every estimate kept for later calls."""
-
-    def __init__(self, state: State) -> None:
-        clip, names = state["_clip"], state["obj_ids"]
-        # Classes go by rising id, as in `segment`, so that the two give the same masks.
-        ordered = sorted(names, key=lambda name: (0, int(name)) if hasattr(name, "__index__") else (1, 0))
-        self._classes = [ordered.index(name) + 1 for name in names]
-        self._names, self._given = (
-            list(names),
-            {key: frozenset(masks) for key, masks in state["_masks"].items()},
-        )
-        keyframes = {frame: _keyframe(state, frame, ordered) for frame in sorted(state["_masks"])}
-        self._propagation = Propagation(clip.windows, clip.preset, keyframes)
-        self._run = Run(clip.video, Objects.numbered(len(names)), keyframes, state["device"], "")
-        self._packed: dict[int, Packed] = {}
-
-    def tracked(self, frame: int) -> _Tracked:
-        classes = dict(zip(self._names, self._classes, strict=True))
-        return _Tracked(self._run, self._packed[frame], classes, self._given.get(frame, frozenset()))
-
-    def logits(self, frame: int) -> Tensor:
-        if frame not in self._packed:
-            self._packed[frame] = self._propagation.take(frame)
-        with own_modes(self._run.device):
-            probabilities = self._run.probabilities(frame, self._packed[frame])
-            best, labels = probabilities.max(0)
-            second = probabilities.scatter(0, labels[None], 0.0).amax(0)
-            own, wins = (
-                probabilities[self._classes],
-                torch.stack([labels == label for label in self._classes]),
-            )
-            ahead, behind = (
-                (own / second).log().clamp(1e-3, _CERTAIN),
-                (own / best).log().clamp(-_CERTAIN, -1e-3),
-            )
-            return torch.where(wins, ahead, behind)[:, None]
+def _logits(probabilities: Tensor, classes: list[int]) -> Tensor:
+    """(N, 1, H, W) each of `classes` against its best rival."""
+    with own_modes(probabilities.device):
+        best, labels = probabilities.max(0)
+        second = probabilities.scatter(0, labels[None], 0.0).amax(0)
+        own, wins = probabilities[classes], torch.stack([labels == label for label in classes])
+        ahead = (own / second).log().clamp(1e-3, _CERTAIN)
+        behind = (own / best).log().clamp(-_CERTAIN, -1e-3)
+        return torch.where(wins, ahead, behind)[:, None]

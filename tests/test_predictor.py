@@ -73,12 +73,6 @@ def test_adding_removing_and_resetting():
         next(predictor.propagate_in_video(state))
 
 
-def test_points_and_boxes_get_a_clear_error():
-    predictor, state = prompted([])
-    with pytest.raises(stv.InputError, match="points and boxes"):
-        predictor.add_new_points_or_box(state, 0, 1, box=[1, 2, 3, 4])
-
-
 def test_the_members_that_sam_2s_scripts_use():
     predictor, state = prompted([(0, 200), (0, 3)])
     assert predictor.to("cpu", torch.bfloat16).to(torch.half).eval() is predictor
@@ -126,7 +120,7 @@ def test_a_correction_is_answered_with_the_others_as_tracked():
 
 def test_a_new_mask_does_not_redraw_the_earlier_ones(monkeypatch):
     predictor, state = prompted([(0, 3)])
-    monkeypatch.setattr("stv_torch.predictor._keyframe", None)
+    monkeypatch.setattr("stv_torch.run.editing.Editor._draw", None)
     logits = predictor.add_new_mask(state, 0, 200, TRUTH[0] == 200)[2]
     assert np.array_equal(logits[:, 0] > 0, [TRUTH[0] == 3, TRUTH[0] == 200])
 

@@ -5,6 +5,9 @@ import pytest
 
 from tests.surface import surface
 
+# These took any arguments, and raised an error for all of them.
+ALWAYS_RAISED = {f"stv_torch.VideoPredictor.{name}" for name in ("add_new_points", "add_new_points_or_box")}
+
 
 @pytest.mark.parametrize(
     "file", sorted(Path(__file__).parent.glob("fixtures/surface-*.json")), ids=lambda f: f.stem
@@ -22,4 +25,6 @@ def test_every_released_name_signature_and_flag_still_works(file):
                 parameter,
             )
         required = {parameter for parameter, (_, default) in now.items() if default is None}
-        assert not released or required <= {parameter for parameter, *_ in released}, name
+        assert (
+            not released or name in ALWAYS_RAISED or required <= {parameter for parameter, *_ in released}
+        ), name

@@ -33,7 +33,7 @@ def stage_pictures(clip: OpenClip, masks: Masks | None, index: int) -> Iterator[
     yield "trajectories", viz.trajectories(frame, groups.trajectories, index - seen.start)
     yield "super-trajectories", viz.super_trajectories(frame, groups, index - seen.start)
     if prompts is not None:
-        objects, keyframes = prompts
+        objects, keyframes, _ = prompts
         run, paper = Run(footage.video, objects, keyframes, footage.device, ""), PRESETS["paper"]
         stages = {
             "colour-mixtures": replace(paper, appearance=ColourMixtures(reverse_tracking=False), walk=None),

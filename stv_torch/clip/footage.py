@@ -20,6 +20,7 @@ from stv_torch.motion.flow import Flow
 WORKING_PIXELS = 427 * 240
 _BLOCK = 8  # Frame pairs for one call of the flow, so that RAFT can batch them and share encodings.
 _FRAME_BYTES = 640 * 2**20
+_KEPT_FLOW_BYTES = 512 * 2**20  # About 650 frames.
 _UPLOADED_FRAMES = 8  # At full size. Each is used a few times in a row.
 _WORKING_FRAMES = 128  # More than a window has.
 
@@ -86,6 +87,12 @@ class Footage:
 
     def __len__(self) -> int:
         return len(self.video)
+
+    def keep_flow(self) -> None:
+        """Hold the flow for later passes, up to `_KEPT_FLOW_BYTES` of what was made last."""
+        if self._blocks.size is not None:
+            block_bytes = _BLOCK * 8 * self.working_size[0] * self.working_size[1]
+            self._blocks.size = max(self._blocks.size, _KEPT_FLOW_BYTES // block_bytes)
 
     @contextlib.contextmanager
     def reading(self, lag: int = 0) -> Iterator[None]:

@@ -76,6 +76,8 @@ class LearnedFollower:
 
     def follow(self, seed: Estimate, leg: range) -> Iterator[Estimate]:
         """The estimates of the frames after the seed's."""
+        if self._shots is None:
+            self._recall([frame for frame in self._keyframes if (leg[0] - frame) * leg.step > 0])
         if self._shots is None or leg[0] in self._keyframes:
             self._shots = Shots(self._footage, leg[0])
             self._prior_model.observe(seed, anew=True)
@@ -87,6 +89,12 @@ class LearnedFollower:
                     observation = self._look(seed, index - leg.step, index, self._shots)
                 seed = self._decide(observation, self._shots)
                 yield seed
+
+    def _recall(self, passed: list[int]) -> None:
+        """A pass that begins midway must go on looking for the objects that are hidden there."""
+        for frame in passed:
+            self._prior_model.regions.observe(self._keyframes[frame].seed().areas())
+            self._prior_model.regions.lose(self._footage.grid.every(8))
 
     def _look(self, last: Estimate, previous: int, index: int, shots: Shots) -> Observation:
         settings, footage, model = self._settings, self._footage, self._prior_model

@@ -8,6 +8,7 @@ from stv_torch.core.devices import own_modes
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
 from stv_torch.run.opening import OpenClip
+from stv_torch.run.pointing import Prompter
 from stv_torch.run.predictions import Predictions
 from stv_torch.run.prompts import Masks
 from stv_torch.run.refining import refine
@@ -43,13 +44,13 @@ class Analysis:
         with own_modes(self._clip.device):
             return self._clip.windows.joined()
 
-    def segment(self, masks: Masks, *, progress: bool = False) -> Result:
+    def segment(self, masks: Masks, *, prompter: Prompter | None = None, progress: bool = False) -> Result:
         """The objects of `masks` on every frame; see `stv.segment`."""
-        return Result(self.stream(masks, progress=progress))
+        return Result(self.stream(masks, prompter=prompter, progress=progress))
 
-    def stream(self, masks: Masks, *, progress: bool = False) -> Stream:
+    def stream(self, masks: Masks, *, prompter: Prompter | None = None, progress: bool = False) -> Stream:
         """Like `segment`, one frame at a time."""
-        return Stream(*self._clip.start(masks, progress))
+        return Stream(*self._clip.start(masks, progress, prompter))
 
     def refine(self, probabilities: Predictions, *, progress: bool = False) -> Result:
         """Another model's output, made consistent over time as far as it disagrees with itself.

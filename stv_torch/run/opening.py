@@ -17,7 +17,8 @@ from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset, resolve_preset
 from stv_torch.run.pipeline import Propagation
-from stv_torch.run.prompts import Masks, read_prompts
+from stv_torch.run.pointing import Pointer, Prompter
+from stv_torch.run.prompts import Masks, Pointed, read_prompts
 from stv_torch.run.results import FrameResult, Run
 
 
@@ -69,15 +70,31 @@ class OpenClip:
         settings = f"preset {self.preset.name}{backbone}, flow {self.flow_name}, device {self.device}"
         return f"{settings}, working at {width}x{height}"
 
-    def start(self, masks: Masks, progress: bool = False) -> tuple[Run, Iterator[FrameResult]]:
-        """Check the masks. The frames are worked out as they are asked for."""
+    def start(
+        self, masks: Masks, progress: bool = False, prompter: Prompter | None = None
+    ) -> tuple[Run, Iterator[FrameResult]]:
+        """Check the masks and prompts. The frames are worked out as they are asked for."""
+        pointer = Pointer(self.footage, prompter)
         with own_modes(self.device):
-            objects, keyframes = read_prompts(masks, self.video, self.device)
-            propagation = Propagation(self.windows, self.preset, keyframes)
-        run = Run(self.video, objects, keyframes, self.device, self.summary)
+            prompts = read_prompts(masks, self.video, self.device)
+            keyframes, corrections = pointer.first_keyframes(prompts)
+            propagation = Propagation(self.windows, self.preset, keyframes, keep=bool(corrections))
+        run = Run(self.video, prompts.objects, keyframes, self.device, self.summary)
+
+        def correct(index: int, clicks: list[Pointed]) -> None:
+            found = run.labels(index, propagation.take(index), self.footage.frame(index))
+            with own_modes(self.device):
+                keyframes[index] = pointer.keyframe(
+                    keyframes.get(index), clicks, len(run.objects.ids) + 1, found
+                )
+            propagation.revise(keyframes)
 
         def frames() -> Iterator[FrameResult]:
             with self.footage.reading(lag=len(self.windows.frames(0)) if self.preset.walk else 0):
+                for index, clicks in corrections.items():
+                    self.footage.keep_flow()
+                    correct(index, clicks)
+                propagation.keep = False
                 for index in tracked(range(len(self)), len(self), "segmenting", progress):
                     packed = propagation.take(index)
                     with self.stopwatch("boundaries"):

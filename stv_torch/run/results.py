@@ -38,16 +38,20 @@ class Run:
         """(3, H, W) uint8 on the device."""
         return torch.from_numpy(self.video.read(index)).to(self.device).permute(2, 0, 1)
 
+    def labels(self, index: int, packed: Packed, picture: Tensor) -> Tensor:
+        """(H, W) an estimate's classes at the frame's size."""
+        with own_modes(self.device, share_cores=True):
+            labels = restore_labels(packed.levels(), packed.patch, picture)
+            return labels if (keyframe := self.keyframes.get(index)) is None else keyframe.imposed_on(labels)
+
     def frame_result(self, index: int, packed: Packed, picture: Tensor) -> "FrameResult":
         """An estimate brought to the frame's size and the caller's ids."""
-        with own_modes(self.device, share_cores=True):
-            levels = packed.levels()
-            labels = restore_labels(levels, packed.patch, picture)
-            scores = from_host(
-                own_confidence(levels) if packed.confidence is None else packed.confidence, self.device
-            )
+        labels = self.labels(index, packed, picture)
+        with own_modes(self.device):
+            confidence = own_confidence(packed.levels()) if packed.confidence is None else packed.confidence
+            scores = from_host(confidence, self.device)
             if (keyframe := self.keyframes.get(index)) is not None:
-                labels, scores = keyframe.imposed_on(labels), scores.masked_fill(keyframe.speaks_of[1:], 1)
+                scores = scores.masked_fill(keyframe.speaks_of[1:], 1)
             return FrameResult(index, self.objects.to_ids(labels), scores, self, packed)
 
     def probabilities(self, index: int, packed: Packed) -> Tensor:

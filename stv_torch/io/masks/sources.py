@@ -43,6 +43,11 @@ def object_id(name: Any) -> int:
     return operator.index(name)
 
 
+def identity_of(key: Any) -> Identity:
+    """The object that a dict's key stands for: an id or a name."""
+    return Identity.called(key) if _is_name(key) else Identity(object_id(key))
+
+
 def is_by_name(masks: Mapping[Any, Any], video: Video) -> bool:
     """Whether a dict is {name: mask}, with no key that may be meant as a frame."""
     frames = FrameNames(video)
@@ -74,7 +79,7 @@ def parts_of(
         raise InputError(f"{name}: names no object; give {{id: mask}} for one or more")
     parts = defaultdict[int, list[Part]](list)
     for key, mask in source.items():
-        owner = Identity.called(key) if _is_name(key) else Identity(object_id(key))
+        owner = identity_of(key)
         if isinstance(mask, str | PathLike) and _is_of_an_object(Path(mask), placer):
             found = {frame or 0: [Part(mask, str(mask))]}
         else:

@@ -37,7 +37,7 @@ def movie(tmp_path):
 
 def given(video, masks):
     """{frame: ids}, {id: name}, and {frame: the ids that it speaks of}."""
-    objects, keyframes = read_prompts(masks, open_video(video), torch.device("cpu"))
+    objects, keyframes, _ = read_prompts(masks, open_video(video), torch.device("cpu"))
     return (
         {frame: objects.to_ids(key.labels).numpy() for frame, key in keyframes.items()},
         dict(zip(objects.ids, objects.names, strict=True)),
