@@ -7,7 +7,7 @@ demo: .venv/ready
 	$(BIN)/stv demo -o out/demo
 
 test: .venv/ready
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -rs
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from stv_torch.cli import clips, datasets
+from stv_torch.cli import annotate, clips, datasets
 from stv_torch.cli.output import note
 from stv_torch.errors import InputError, InputWarning
 
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 for command in (
     clips.segment,
+    annotate.annotate,
     clips.demo,
     clips.analyze,
     clips.refine,

@@ -1,0 +1,78 @@
+"""Frames as JPEG, from a reader of their own and within a bounded time."""
+
+import threading
+import time
+from collections import OrderedDict
+from typing import NamedTuple
+
+import numpy as np
+
+from stv_torch.core.opencv import cv2
+from stv_torch.io.video.files import FileVideo
+from stv_torch.io.video.frames import Video
+
+_SIDE = 960
+_KEPT_BYTES = 48 * 2**20
+_PATIENCE = 0.05  # Seconds, after which the nearest frame at hand is the answer.
+_STRIDE = 6  # On the way to a frame, every so many are kept.
+_STEPS_BACK = 24  # Whoever steps back will do so again, so that many frames are kept.
+
+
+class Picture(NamedTuple):
+    """An answer, which may be of another frame than was asked for."""
+
+    frame: int
+    is_sharp: bool  # at full size
+    jpeg: bytes
+
+
+class Previews:
+    """A frame may lie hundreds after its key frame. Each request goes a part of that way.
+
+    So no request waits long for an earlier one, and the page asks again until it has the frame it wants.
+    """
+
+    def __init__(self, video: Video) -> None:
+        self._video = video.for_browsing() if isinstance(video, FileVideo) else video
+        self._scale = min(1, _SIDE / max(video.size))
+        self._kept: OrderedDict[int, bytes] = OrderedDict()
+        self._bytes, self._wanted, self._keep_from = 0, 0, 0
+        self._lock = threading.Lock()
+
+    def towards(self, frame: int, sharp: bool) -> Picture:
+        """That frame, small or `sharp`, or else the nearest small one."""
+        with self._lock:
+            if frame != self._wanted:
+                self._keep_from = frame - _STEPS_BACK * (0 < self._wanted - frame <= 2)
+                self._wanted = frame
+            sharp, deadline = sharp and self._scale < 1, time.monotonic() + _PATIENCE
+            while sharp or frame not in self._kept:
+                pixels = self._video.read(step := self._next_step(frame))
+                self._keep(step, pixels)
+                if sharp and step == frame:
+                    return Picture(frame, True, _jpeg(pixels, 94))
+                if time.monotonic() > deadline:
+                    break
+            nearest = min(self._kept, key=lambda kept: abs(kept - frame))
+            self._kept.move_to_end(nearest)
+            return Picture(nearest, self._scale == 1, self._kept[nearest])
+
+    def _next_step(self, frame: int) -> int:
+        start = self._video.start_for(frame) if isinstance(self._video, FileVideo) else frame
+        return max(start, min(start + -start % _STRIDE, self._keep_from))
+
+    def _keep(self, frame: int, pixels: np.ndarray) -> None:
+        if frame in self._kept:
+            return
+        if self._scale < 1:
+            height, width = (max(1, round(side * self._scale)) for side in self._video.size)
+            pixels = cv2.resize(pixels, (width, height), interpolation=cv2.INTER_AREA)
+        self._kept[frame] = _jpeg(pixels, 80 if self._scale < 1 else 94)
+        self._bytes += len(self._kept[frame])
+        while self._bytes > _KEPT_BYTES:
+            self._bytes -= len(self._kept.popitem(last=False)[1])
+
+
+def _jpeg(pixels: np.ndarray, quality: int) -> bytes:
+    reordered = cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR)
+    return cv2.imencode(".jpg", reordered, [cv2.IMWRITE_JPEG_QUALITY, quality])[1].tobytes()

@@ -1,0 +1,76 @@
+"""The addresses of the page, all under its token."""
+
+import asyncio
+from importlib.resources import files
+from pathlib import PurePath
+
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, PlainTextResponse, Response
+from starlette.routing import Mount, Route
+from starlette.types import ASGIApp
+
+from stv_torch.annotate import commands
+from stv_torch.annotate.guard import Guard
+from stv_torch.annotate.previews import Previews
+from stv_torch.annotate.session import FAULTS, Session, explain
+from stv_torch.errors import InputError
+
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+
+
+def application(session: Session, token: str) -> ASGIApp:
+    """The page of one session."""
+    previews = Previews(session.video)
+    static = {file.name: file.read_bytes() for file in (files("stv_torch.annotate") / "static").iterdir()}
+
+    def frame_of(request: Request) -> int:
+        if (frame := request.path_params["frame"]) >= len(session.video):
+            raise HTTPException(404)
+        return int(frame)
+
+    async def file(request: Request) -> Response:
+        if (name := request.path_params.get("name", "index.html")) not in static:
+            raise HTTPException(404)
+        return Response(static[name], media_type=_TYPES.get(PurePath(name).suffix))
+
+    async def state(_: Request) -> Response:
+        return JSONResponse(session.describe())
+
+    def picture(request: Request) -> Response:
+        found = previews.towards(frame_of(request), "sharp" in request.query_params)
+        headers = {"x-frame": str(found.frame), "x-sharp": str(int(found.is_sharp))}
+        return Response(found.jpeg, headers=headers, media_type="image/jpeg")
+
+    async def mask(request: Request) -> Response:
+        if (packed := session.project.shown.get(frame_of(request))) is None:
+            return Response(status_code=204)
+        return Response(
+            packed, headers={"content-encoding": "deflate"}, media_type="application/octet-stream"
+        )
+
+    async def command(request: Request) -> Response:
+        try:
+            body = await request.json()
+        except (RecursionError, ValueError):
+            body = None
+        if not isinstance(body, dict):
+            raise InputError("the request must be a JSON object")
+        work = commands.parse(session, request.path_params["name"], body)
+        answer = await asyncio.wrap_future(session.submit(work))
+        return JSONResponse({**session.describe(), "answer": answer})
+
+    async def fault(_: Request, error: Exception) -> Response:
+        return PlainTextResponse(explain(error), 400 if isinstance(error, InputError) else 500)
+
+    routes = [
+        Route("/", file),
+        Route("/api/state", state),
+        Route("/api/picture/{frame:int}", picture),
+        Route("/api/mask/{frame:int}", mask),
+        Route("/api/{name}", command, methods=["POST"]),
+        Route("/{name}", file),
+    ]
+    handlers = dict.fromkeys((*FAULTS, Exception), fault)
+    return Guard(Starlette(routes=[Mount(f"/{token}", routes=routes)], exception_handlers=handlers), token)

@@ -1,0 +1,43 @@
+// The server. Addresses are relative, so each carries the link's token.
+
+const GONE =
+  "The server does not answer. Your prompts are saved: run the same command again, and open its new link.";
+
+async function ask(path, options) {
+  const response = await fetch(`api/${path}`, options).catch(() => {
+    throw new Error(GONE);
+  });
+  if (!response.ok) throw new Error(await response.text());
+  return response;
+}
+
+const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+
+async function stateOf(response) {
+  const state = await response.json();
+  state.fresh = bytes(state.fresh);
+  for (const object of state.objects) {
+    object.confidence = bytes(object.confidence); // Hundredths; above 100 where there is none.
+    object.colour = object.colour.map((level) => Math.round(70 + level * 0.725));
+    object.css = `rgb(${object.colour})`;
+  }
+  return state;
+}
+
+export const getState = async () => stateOf(await ask("state"));
+
+export const post = async (command, body = {}) =>
+  stateOf(await ask(command, { method: "POST", body: JSON.stringify(body) }));
+
+/** The picture of `frame` or, while the server is on its way there, of a frame nearby. */
+export async function getPicture(frame, sharp) {
+  const response = await ask(`picture/${frame}${sharp ? "?sharp" : ""}`);
+  return {
+    frame: Number(response.headers.get("x-frame")),
+    sharp: response.headers.get("x-sharp") === "1",
+    bitmap: await createImageBitmap(await response.blob()),
+  };
+}
+
+/** Each run's id, and then each run's length. Empty for a frame without masks. */
+export const getMask = async (frame) => new Uint32Array(await (await ask(`mask/${frame}`)).arrayBuffer());

@@ -1,0 +1,176 @@
+// The frame, with zoom and pan, and the gestures that become prompts.
+// Points are in pixels of the frame, with (0, 0) the centre of the top left one.
+
+import { clamp, cleared, scheduled } from "./canvas.js";
+import { Overlay } from "./overlay.js";
+
+const MARGIN = 12;
+const LEAST_DRAG = 5; // In pixels of the screen. A shorter one is a click.
+const MOST_POINTS = 20000;
+
+export class Viewer {
+  marks = []; // Prompts that the server is working on, and the clicks on this frame.
+  #zoom = 1;
+  #centre = [0.5, 0.5]; // in shares of the frame
+  #gesture = null;
+  #pointer = null;
+
+  constructor(canvas, page, onStart, onPrompt) {
+    Object.assign(this, { canvas, page, onStart, onPrompt });
+    this.overlay = new Overlay(page.state.width, page.state.height);
+    this.redraw = scheduled(canvas, () => this.#draw());
+    canvas.oncontextmenu = (event) => event.preventDefault();
+    canvas.onpointerdown = (event) => this.#press(event);
+    canvas.onpointermove = (event) => this.#move(event);
+    canvas.onpointerup = () => this.#release();
+    canvas.onpointercancel = () => this.cancel();
+    canvas.onpointerleave = () => {
+      this.#pointer = null;
+      this.redraw();
+    };
+    canvas.onwheel = (event) => {
+      event.preventDefault();
+      const pixels = event.deltaY * (event.deltaMode ? 30 : 1) * (event.ctrlKey ? 5 : 1); // Ctrl is a pinch.
+      this.zoomBy(Math.exp(-clamp(pixels, -150, 150) / 500), [event.offsetX, event.offsetY]);
+    };
+  }
+
+  fit() {
+    [this.#zoom, this.#centre] = [1, [0.5, 0.5]];
+    this.redraw();
+  }
+
+  zoomBy(factor, fixed = [this.canvas.clientWidth / 2, this.canvas.clientHeight / 2]) {
+    const before = this.#place();
+    const zoom = clamp(this.#zoom * factor, 1, 64);
+    const ratio = zoom / this.#zoom;
+    this.#zoom = zoom;
+    const after = this.#place();
+    this.#pan([0, 1].map((i) => fixed[i] - (fixed[i] - before.corner[i]) * ratio - after.corner[i]));
+    if (zoom === 1) this.fit();
+  }
+
+  cancel() {
+    this.#gesture = null;
+    this.redraw();
+  }
+
+  /** Where the frame is on the canvas, and the size of one of its pixels. */
+  #place() {
+    const { width, height, aspect } = this.page.state;
+    const room = [this.canvas.clientWidth, this.canvas.clientHeight];
+    const fitted = Math.min((room[0] - 2 * MARGIN) / (width * aspect), (room[1] - 2 * MARGIN) / height);
+    const scale = [aspect, 1].map((stretch) => stretch * Math.max(fitted, 0.001) * this.#zoom);
+    const size = [width * scale[0], height * scale[1]];
+    return { scale, size, corner: [0, 1].map((i) => room[i] / 2 - this.#centre[i] * size[i]) };
+  }
+
+  #pan(shift) {
+    const { size } = this.#place();
+    this.#centre = this.#centre.map((share, i) => clamp(share - shift[i] / size[i], 0, 1));
+    this.redraw();
+  }
+
+  #pointAt(screen) {
+    const { scale, corner } = this.#place();
+    return screen.map((value, i) => Math.round(10 * ((value - corner[i]) / scale[i] - 0.5)) / 10);
+  }
+
+  #press(event) {
+    if (this.#gesture) return;
+    const { tool, radius } = this.page;
+    const screen = (this.#pointer = [event.offsetX, event.offsetY]);
+    this.canvas.setPointerCapture(event.pointerId);
+    if (tool === "pan" || event.shiftKey || event.button === 1) {
+      this.#gesture = { kind: "pan" };
+      return;
+    }
+    const target = this.onStart();
+    if (!target) return;
+    this.#gesture = {
+      ...target,
+      screen,
+      kind: tool === "brush" || tool === "eraser" ? "stroke" : "click",
+      label: Number(event.button === 0 && tool !== "subtract" && tool !== "eraser"),
+      radius: Math.min(Math.round(radius / this.#place().scale[1]), 1000),
+      points: [this.#pointAt(screen)],
+    };
+    this.redraw();
+  }
+
+  #move(event) {
+    const [gesture, last, screen] = [this.#gesture, this.#pointer, [event.offsetX, event.offsetY]];
+    this.#pointer = screen;
+    if (gesture?.kind === "pan" && last) this.#pan([screen[0] - last[0], screen[1] - last[1]]);
+    if (gesture?.kind === "stroke" && gesture.points.length < MOST_POINTS) gesture.points.push(this.#pointAt(screen));
+    if (gesture?.kind === "click" && gesture.label && this.page.tool === "box") {
+      if (screen.every((value, i) => Math.abs(value - gesture.screen[i]) > LEAST_DRAG)) gesture.kind = "box";
+    }
+    if (gesture?.kind === "box") gesture.points[1] = this.#pointAt(screen);
+    this.redraw();
+  }
+
+  #release() {
+    const gesture = this.#gesture;
+    this.cancel();
+    if (!gesture || gesture.kind === "pan") return;
+    const last = [this.page.state.width - 1, this.page.state.height - 1];
+    if (gesture.kind === "box") {
+      const [a, b] = gesture.points;
+      gesture.points = [Math.min, Math.max].map((pick) => [0, 1].map((i) => clamp(pick(a[i], b[i]), 0, last[i])));
+      if (gesture.points[0].some((value, i) => value === gesture.points[1][i])) return;
+    }
+    if (gesture.kind === "click" && gesture.points[0].some((value, i) => value < -0.5 || value > last[i] + 0.5)) return;
+    this.onPrompt(gesture);
+  }
+
+  #draw() {
+    const { state, frames, opacity, showMasks, tool, radius } = this.page;
+    const [pen, { scale, size, corner }, shown] = [cleared(this.canvas), this.#place(), frames.shown];
+    if (!shown) return;
+    pen.imageSmoothingEnabled = scale[1] < 4 || !shown.sharp;
+    pen.drawImage(shown.bitmap, ...corner, ...size);
+    if (showMasks && shown.runs.length) {
+      this.overlay.update(shown.runs, state.objects, opacity, Math.max(1, Math.round(1.5 / scale[1])));
+      pen.drawImage(this.overlay.canvas, ...corner, ...size);
+    }
+    for (const mark of [...this.marks, this.#gesture]) {
+      if (mark?.frame !== shown.frame) continue;
+      const points = mark.points.map((point) => point.map((value, i) => corner[i] + (value + 0.5) * scale[i]));
+      drawMark(pen, mark, points, scale[1]);
+    }
+    if (this.#pointer && (tool === "brush" || tool === "eraser")) {
+      pen.beginPath();
+      pen.ellipse(...this.#pointer, radius * state.aspect, radius, 0, 0, 2 * Math.PI);
+      outline(pen, "white");
+    }
+  }
+}
+
+function drawMark(pen, { kind, label, radius, colour }, points, scale) {
+  const [x, y] = points[0];
+  pen.save();
+  pen.beginPath();
+  if (kind === "box") {
+    pen.rect(x, y, points[1][0] - x, points[1][1] - y);
+    outline(pen, colour);
+  } else if (kind === "stroke") {
+    pen.moveTo(x, y);
+    for (const point of points) pen.lineTo(point[0] + 0.01, point[1]);
+    Object.assign(pen, { lineCap: "round", lineJoin: "round", lineWidth: (2 * radius + 1) * scale });
+    Object.assign(pen, { globalAlpha: 0.6, strokeStyle: label ? colour : "black" }).stroke();
+  } else {
+    pen.arc(x, y, 7, 0, 2 * Math.PI);
+    Object.assign(pen, { fillStyle: label ? "#2f6fe0" : "#111" }).fill();
+    pen.rect(x - 3.5, y, 7, 0.01);
+    if (label) pen.rect(x, y - 3.5, 0.01, 7);
+    Object.assign(pen, { strokeStyle: "white", lineWidth: 1.5 }).stroke();
+  }
+  pen.restore();
+}
+
+/** Strokes the path so that it shows on any picture. */
+function outline(pen, colour) {
+  Object.assign(pen, { strokeStyle: "#000a", lineWidth: 3.5 }).stroke();
+  Object.assign(pen, { strokeStyle: colour, lineWidth: 1.5 }).stroke();
+}

@@ -1,0 +1,86 @@
+"""The page in Chromium, worked with the mouse."""
+
+import contextlib
+import shutil
+
+import numpy as np
+
+_NAMES = ("chromium", "chromium-browser", "google-chrome")
+_MARGIN = 12  # around a frame that is fitted to the canvas
+
+
+def chromium():
+    return next(filter(None, map(shutil.which, _NAMES)), None)
+
+
+@contextlib.contextmanager
+def new_page(width=1280, height=720):
+    """A tab, and the errors that its scripts will raise."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=chromium(), args=["--disable-gpu", "--disable-quic"]
+        )
+        with contextlib.closing(browser):
+            page, errors = browser.new_page(viewport={"width": width, "height": height}), []
+            page.set_default_timeout(180_000)
+            page.on("pageerror", errors.append)
+            yield page, errors
+
+
+class Hand:
+    """Points are pixels of a frame of `size`, (H, W), that is shown whole."""
+
+    def __init__(self, page, size):
+        self.page, self.size = page, np.array(size[::-1])
+
+    def place(self, point):
+        box = self.page.locator("#view").bounding_box()
+        room = np.array([box["width"], box["height"]])
+        scale = ((room - 2 * _MARGIN) / self.size).min()
+        return (room / 2 + (box["x"], box["y"]) + (np.add(point, 0.5) - self.size / 2) * scale).tolist()
+
+    def drag(self, *points, button="left"):
+        self.page.mouse.move(*self.place(points[0]))
+        self.page.mouse.down(button=button)
+        for point in points[1:]:
+            self.page.mouse.move(*self.place(point), steps=3)
+        self.page.mouse.up(button=button)
+        self.settle()
+
+    def box(self, mask):
+        rows, columns = np.nonzero(mask)
+        self.drag((columns.min(), rows.min()), (columns.max(), rows.max()))
+
+    def press(self, name):
+        self.page.get_by_role("button", name=name, exact=True).click()
+        self.settle()
+
+    def settle(self):
+        self.page.locator("#view:not(.busy)").wait_for()
+
+    def wait_for_frame(self, frame):
+        self.page.locator(f"#view[data-frame='{frame}']").wait_for()
+
+    def wait_for_hint(self, text):
+        self.page.locator("#hint", has_text=text).wait_for()
+
+    def scrub(self, frame, count):
+        box = self.page.locator("#timeline").bounding_box()
+        self.page.mouse.click(box["x"] + 8 + (frame + 0.5) / count * (box["width"] - 16), box["y"] + 10)
+        self.wait_for_frame(frame)
+
+    def export(self):
+        self.press("Export…")
+        self.press("Export")
+        self.wait_for_hint("Exported")
+
+    def colour_at(self, point):
+        """RGB on the canvas, after the next repaint."""
+        script = """async ([x, y]) => {
+            await new Promise(requestAnimationFrame);
+            const view = document.getElementById("view"), box = view.getBoundingClientRect();
+            return [...view.getContext("2d").getImageData(x - box.x, y - box.y, 1, 1).data];
+        }"""
+        return np.array(self.page.evaluate(script, self.place(point))[:3])
