@@ -90,6 +90,7 @@ def long(path: Path, preset: str, tracked: int) -> None:
             hand.press("Propagate")
             hand.wait_for_hint("Propagating")
             scrub(page, hand, "propagating", 1)
+            page.close()  # The work goes on.
             for goal in np.linspace(0, tracked, 6)[1:]:
                 while (job := Client(link).state()["job"]) and job["done"] < goal:
                     time.sleep(0.5)

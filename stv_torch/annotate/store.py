@@ -83,7 +83,7 @@ class Store:
             (self.folder / f"{stem}.json").unlink(missing_ok=True)
             return
         ids, keys = runs.unpack(marked.ids, (height, width)), sorted(marked.speaks_of)
-        document = {
+        document: dict[str, object] = {
             "version": "5.4.0",  # LabelMe's first with masks
             "flags": {},
             "imagePath": f"{stem}.png",

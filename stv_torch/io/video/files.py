@@ -44,6 +44,7 @@ class FileVideo(Video):
     """
 
     _backward_frames, _counted = _BACKWARD_FRAMES, False
+    _colours: tuple[str, int]  # of a counted file: the pixel format and colour space that were checked last
 
     def __init__(self, path: Path, *, quick: bool = False) -> None:
         self.path, self.files = path.absolute(), [path.absolute()]
@@ -103,7 +104,7 @@ class FileVideo(Video):
                     return self._decoded[index]
         except (av.FFmpegError, OSError):
             pass
-        if self._counted and self.path.is_file() and version_of(self.path) == self._version:
+        if self._counted and self.files[0].is_file() and version_of(self.files[0]) == self._version:
             raise InputError(
                 f"{self.path}: is damaged, or lacks a frame, at or shortly before frame {index}; "
                 "copy it again, or encode it anew with ffmpeg"
