@@ -77,6 +77,20 @@ PRESETS = {
             appearance=Learned(),
         ),
         Preset(
+            name="best",
+            dis=Dis(),
+            grouping=_SPARSE,
+            appearance=Learned(
+                pixels=720 * 1280,
+                hidden=(192, 96),
+                first_steps=300,
+                steps=16,
+                batch=2048,
+                paste_every=1,
+                paste_side=321,
+            ),
+        ),
+        Preset(
             name="fast",
             dis=Dis(finest_scale=1, refinement_steps=1),
             grouping=_SPARSE,

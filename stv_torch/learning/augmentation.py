@@ -11,7 +11,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from stv_torch.clip.footage import Footage
-from stv_torch.core.grids import Size, as_colours, from_host, look_up, nearest_pixel, resize, size_of, xy
+from stv_torch.core.grids import (
+    Size,
+    as_colours,
+    enlarge,
+    from_host,
+    look_up,
+    nearest_pixel,
+    resize,
+    size_of,
+    xy,
+)
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.ragged import take
 from stv_torch.learning.cues import Cues
@@ -52,9 +62,10 @@ class ReferenceFrame:
         self.keyframe, self.speaks_of, self.areas = keyframe, keyframe.speaks_of.cpu().numpy(), given.areas()
         self._view = View.around(given.patch, self.areas, footage.size, pixels)
         estimate = keyframe.estimate(self._view.level(0))
-        self._objects, self._present = estimate.probabilities[1:], estimate.levels.max(0) > 0
+        objects, self._present = estimate.probabilities[1:], estimate.levels.max(0) > 0
         self._colours = as_colours(self._view.look(footage, index))
-        self._cues = Cues.around(footage, self._view, index, self._objects)
+        self._cues = Cues.around(footage, self._view, index, objects)
+        self._objects = enlarge(objects, size_of(self._colours))
         self._random = random.Random(index + 1000 * seed)
 
     def copies(self, count: int) -> Iterator[Example]:

@@ -122,7 +122,7 @@ class LearnedFollower:
         with self._time("classifier"):
             part = observation.features.part(prior.box)
             logits = self._trainer.classifier.logits(part.levels)
-            logits = prior.decide(logits)
+            logits = prior.decide(logits, self._trainer.likeness)
         with self._time("smoothing"):
             pixels = int(_SMOOTHED_SHARE * logits[0].numel())
             probabilities = mean_field(

@@ -7,14 +7,17 @@ import numpy as np
 
 from stv_torch.core.grids import from_host
 from stv_torch.learning.classifier import Classifier
+from stv_torch.learning.features import Features
 from stv_torch.learning.samples import Samples, concatenate
 
 _RECENT = 4  # Frames, and pastes, whose samples are replayed most.
 _OLDER = 64  # Frames kept at random from the whole past.
 # Of a batch: given frames, recent frames, older frames and pastes.
-_SHARES = (1, 1, 1, 2.5)
+_SHARES = (1, 1, 1, 3.5)
 _FRAME_SAMPLES, _PASTE_SAMPLES = 0.64, 1.1  # Kept of each, in batches.
 _MOST_GIVEN = 2**18  # Samples of all given frames together, at about 0.5 to 1 kB each.
+# Of the samples, which lose level 2 or 3 and all above it, so that the fine levels learn to draw boundaries.
+_LEVEL_DROP = 0.15
 _DROPOUT = 0.25
 _STEPS_DRAWN = 16  # At once.
 
@@ -44,13 +47,14 @@ class Learner:
     def __init__(
         self,
         reference: Samples,
-        least_spreads: np.ndarray,
+        layout: Features,
         hidden: tuple[int, ...],
         batch: int,
         random: np.random.Generator,
     ) -> None:
+        """The `reference` samples set the inputs' scales. `layout` is any features of their kind."""
         self.classifier = Classifier(
-            reference.inputs, least_spreads, hidden, reference.allowed.shape[1], random
+            reference.inputs, layout.least_spreads, hidden, reference.allowed.shape[1], random
         )
         self.batch, self._random, device = batch, random, reference.inputs.device
         self.frame_samples, self.paste_samples = int(batch * _FRAME_SAMPLES), int(batch * _PASTE_SAMPLES)
@@ -62,6 +66,8 @@ class Learner:
         self._given: dict[int, range] = {}  # The memory's further rows, by keyframe.
         # Drawing a fresh dropout mask would take as long as the rest of a step.
         kept = (random.random((2 * batch, self.classifier.width), np.float32) > _DROPOUT) / (1 - _DROPOUT)
+        for start in np.cumsum([level.shape[2] for level in layout.levels])[1:3]:
+            kept[random.random(len(kept)) < _LEVEL_DROP, start:] = 0
         kept[:, self.classifier.inputs] = 1
         self._dropout = from_host(kept, device).to(self.classifier.dtype)
 

@@ -38,7 +38,7 @@ class Priors:
     warp: float = 1.5  # for the last mask, moved along reliable flow
     distance: float = 0.15  # for each grid point away from that mask
     # Between objects only:
-    identity_warp: float = 1.05  # more for the moved mask
+    identity_warp: float = 2.0  # more for the moved mask
     place: float = 3.0  # for each spread beyond an object's extent
     motion: float = 2.0  # for the log of the flow's slip against an object's velocity
 
@@ -50,16 +50,17 @@ class FramePrior(NamedTuple):
     patch: Patch
     logits: Tensor  # (N, h, w) against the background's 0
     identity: Tensor | None  # (N, h, w) logits that count only between objects
+    place: Tensor | None  # (N, h, w) the same, as far as the objects look alike
     caution: Tensor  # (N, 1, 1) logits that count only against the background
-    carried: Tensor  # (h, w) in [0, 1]: how surely the flow brought an object here
+    carried: Tensor  # (N, h, w) in [0, 1]: how surely the flow brought each object here
 
-    def decide(self, logits: Tensor) -> Tensor:
+    def decide(self, logits: Tensor, likeness: float) -> Tensor:
         """The classifier's (C, h, w) logits with the priors: first object or not, then which object."""
         objects = logits[1:].add_(self.logits)
-        if self.identity is None:
+        if self.identity is None or self.place is None:
             objects.sub_(self.caution)
         else:
-            contest = objects + self.identity
+            contest = self.identity.add(self.place, alpha=likeness).add_(objects)
             torch.add(contest, (objects - self.caution).amax(0).sub_(contest.amax(0)), out=objects)
         return logits
 
@@ -95,9 +96,9 @@ class PriorModel:
         self.regions.lose(view.level(2))
         costs = (_UNKNOWN_COST * ~self.regions.known)[:, None, None]
         caution = from_host(costs + _OUTPUT_THRESHOLD + _HIDDEN_COST, device)
-        nothing = caution.new_zeros(()).expand(patch.size)
+        nothing = caution.new_zeros(()).expand(len(costs), *patch.size)
         box = slice(0, patch.size[0]), slice(0, patch.size[1])
-        return FramePrior(box, patch, -caution, None, 0 * caution, nothing)
+        return FramePrior(box, patch, -caution, None, None, 0 * caution, nothing)
 
     def expect(self, last: Estimate, view: View, warp: Warp, survey: Survey, back: np.ndarray) -> FramePrior:
         """Of the frame after the `last` estimate's. `back` is the survey's flow to that one."""
@@ -128,11 +129,11 @@ class PriorModel:
         warped = last.objects_in(origins[None], footage.size).mul_(reliability)
         carried = warped.sum(0) if len(warped) > 1 else warped[0]
         logits = away.add_((warped + carried).sub_(reliability), alpha=priors.warp)
-        identity = None
+        identity = place = None
         if self._motion is not None:
-            identity = elsewhere.add_(warped, alpha=priors.identity_warp)
+            identity, place = warped * priors.identity_warp, elsewhere
             identity.addcmul_(slips, reliability, value=-priors.motion)
         caution = _OUTPUT_THRESHOLD + _HIDDEN_COST * (1 - regions.visible / HIDDEN).clip(0, None)
         return FramePrior(
-            box, patch, logits, identity, from_host(caution[:, None, None], footage.device), carried
+            box, patch, logits, identity, place, from_host(caution[:, None, None], footage.device), warped
         )

@@ -14,10 +14,10 @@ from stv_torch.learning.survey import Survey
 from stv_torch.learning.view import View
 
 # Of the background, relative to the output's. The output's threshold would erode the object if learned from.
-_LEARNING_ODDS = 0.7
+_LEARNING_ODDS = 0.8
 _SURE = 0.95
 _GLIMPSE = 0.3  # Less than this share of an object is not learned from: it may be the occluder's edge.
-_CARRIED = 0.4  # Background is not learned where the flow brought an object this surely.
+_CARRIED = 0.3  # A label is not learned where the flow brought another object this surely.
 
 
 class Observation(NamedTuple):
@@ -48,7 +48,8 @@ class PseudoLabels(NamedTuple):
         # Each class's bar, as a share of all: none can pass 2.
         bars = from_host(np.where([True, *(self.visible > _GLIMPSE)], _SURE, 2), device)
         is_sure = best > take(bars, found).mul_(shares.sum(0))
-        is_sure &= (prior.carried < _CARRIED).logical_or_(found)
+        own = F.pad(prior.carried, (0, 0, 0, 0, 1, 0)).gather(0, found[None])[0]
+        is_sure &= prior.carried.sum(0).sub_(own) < _CARRIED
         (rows, columns), (height, width) = prior.box, size_of(self.observation.features.colours)
         rim = columns.start, width - columns.stop, rows.start, height - rows.stop
         return F.pad(found, rim), F.pad(is_sure, rim, value=True)

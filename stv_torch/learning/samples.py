@@ -12,7 +12,7 @@ from stv_torch.core.ragged import group_size, take
 from stv_torch.learning.features import Features
 
 _NEAR = 2  # Cells of 8 grid points from an object, within which the background counts as near.
-_BOUNDARY_WEIGHT = 5.0  # Most errors lie there.
+_BOUNDARY_WEIGHT = 10.0  # Most errors lie there.
 _CROWD_POWER = 0.3  # N objects together get N to this power times the samples of one.
 _FORBIDDEN = -1e4
 _DRAWING_UNIT = 2**30  # Integer sums are exact, so a GPU too draws the same on every run.

@@ -16,6 +16,7 @@ from stv_torch.learning.cues import Cues
 from stv_torch.learning.features import Features
 from stv_torch.learning.foreign_backbone import ForeignBackbone
 from stv_torch.learning.learner import Learner
+from stv_torch.learning.likeness import likeness, mean_features
 from stv_torch.learning.pseudo_labels import PseudoLabels
 from stv_torch.learning.samples import Samples, concatenate, pick
 
@@ -34,10 +35,10 @@ class Training:
     cues: bool = True  # whether motion and position are among its inputs
     hidden: tuple[int, ...] = (128, 64)
     copies: int = 4  # altered ones of a given frame
-    first_steps: int = 150
-    steps: int = 8  # for each later frame
+    first_steps: int = 200
+    steps: int = 12  # for each later frame
     batch: int = 1408
-    rate: float = 3e-3
+    rate: float = 4e-3
     seed: int = 0
     paste_every: int = 2  # frames
     paste_side: int = 257  # of the crop that the objects are pasted into; 0 for none
@@ -53,6 +54,8 @@ class Trainer:
         self._references: list[ReferenceFrame] = []
         self._learned: dict[int, Keyframe] = {}
         self._learner: Learner | None = None
+        self._looks = np.zeros((1, 1))  # each object's features, summed over the given frames
+        self.likeness = 1.0  # how far some objects look alike
 
     @property
     def classifier(self) -> Classifier:
@@ -84,6 +87,7 @@ class Trainer:
         if earlier and earlier._learner and earlier.classifier.classes == classes:
             self._learner, self._learned = copy.deepcopy(earlier._learner), dict(earlier._learned)
             self._built, self._references = earlier._built, earlier._references
+            self._looks, self.likeness = earlier._looks, earlier.likeness
         new = {
             index: keyframe
             for index, keyframe in keyframes.items()
@@ -95,13 +99,17 @@ class Trainer:
             reference, parts = self._reference(index, keyframe), []
             for number, example in enumerate(reference.copies(copies)):
                 count = int((_COPY_SAMPLES if number else _KEYFRAME_SAMPLES) * settings.batch)
-                parts.append(self._pick(example, reference.speaks_of, count))
+                features = self.features(example.picture, example.cues)
+                parts.append(self._pick(example, features, reference.speaks_of, count))
+                if not number and classes > 2:
+                    self._looks = self._looks + mean_features(features.levels[3], example.labels, classes)
+                    self.likeness = likeness(self._looks)
             given[index] = concatenate(parts)
         steps = settings.first_steps
         if self._learner is None:
             self._learner = Learner(
                 concatenate([*given.values()]),
-                self._least_spreads,
+                features,
                 settings.hidden,
                 settings.batch,
                 self._random,
@@ -124,7 +132,11 @@ class Trainer:
         if settings.paste_side and self._references and not wait:
             reference = self._references[turn % len(self._references)]
             example = reference.pasted(observation, labels, frame.usual_area, settings.paste_side)
-            learner.add_paste(self._pick(example, known, learner.paste_samples))
+            learner.add_paste(
+                self._pick(
+                    example, self.features(example.picture, example.cues), known, learner.paste_samples
+                )
+            )
         learner.train(settings.steps, settings.rate)
 
     def _reference(self, index: int, keyframe: Keyframe) -> ReferenceFrame:
@@ -135,7 +147,5 @@ class Trainer:
             ),
         )
 
-    def _pick(self, example: Example, speaks_of: np.ndarray, count: int) -> Samples:
-        features = self.features(example.picture, example.cues)
-        self._least_spreads = features.least_spreads
+    def _pick(self, example: Example, features: Features, speaks_of: np.ndarray, count: int) -> Samples:
         return pick(features, example.labels, example.usable, speaks_of, count, self._random)

@@ -15,6 +15,7 @@ from stv_torch.core.patches import Patch, picture_of
 _SMALL_OBJECT, _LARGE_OBJECT = 100, 220
 _CROWD_POWER = 0.5  # N objects count as one of their total area over N to this power.
 _MOST_ENLARGEMENT = 3.0
+_USUAL_PIXELS = 480 * 854  # A larger picture raises those three limits in proportion to its side.
 _STEP = 0.7  # Between zooms. A few fixed ones keep what was learned valid.
 _ROOM = 1.3  # Around the last region, for the objects to move in.
 _CROP_ROOM = 1.1
@@ -31,13 +32,15 @@ class View:
     def around(cls, region: Patch, areas: np.ndarray, frame: Size, pixels: int) -> Self:
         """At most about `pixels`: the whole frame, or the `region` closer up for small (N,) `areas`."""
         area = float(areas.sum()) / max(1, int(np.count_nonzero(areas))) ** _CROWD_POWER
-        scale = min(math.sqrt(pixels / (frame[0] * frame[1])), _MOST_ENLARGEMENT)
+        detail = max(1, math.sqrt(pixels / _USUAL_PIXELS))
+        small, large, most = (detail * limit for limit in (_SMALL_OBJECT, _LARGE_OBJECT, _MOST_ENLARGEMENT))
+        scale = min(math.sqrt(pixels / (frame[0] * frame[1])), most)
         for _ in range(2):
-            scale *= _STEP if math.sqrt(area) * scale > _LARGE_OBJECT else 1
+            scale *= _STEP if math.sqrt(area) * scale > large else 1
         height, width = (16 * max(1, round(side * scale / 16)) + 1 for side in frame)
         left, top, right, bottom = region.edges
         span = max((right - left) / frame[1], (bottom - top) / frame[0])
-        least = max(_ROOM * span, math.sqrt(area) * scale / _SMALL_OBJECT, scale / _MOST_ENLARGEMENT)
+        least = max(_ROOM * span, math.sqrt(area) * scale / small, scale / most)
         share = min((_STEP**zoom for zoom in range(6) if _STEP**zoom >= least), default=1.0)
         shown = max(1, round(frame[0] * share)), max(1, round(frame[1] * share))
         return cls(_centred(region, shown, (height, width), frame))

@@ -115,7 +115,7 @@ class _Refiner:
                     generator,
                 )
             )
-        learner = Learner(samples := concatenate(parts), features.least_spreads, (96, 48), 768, generator)
+        learner = Learner(samples := concatenate(parts), features, (96, 48), 768, generator)
         learner.set_given({0: samples})
         learner.train(_TRAINING_STEPS, 3e-3)
         return learner.classifier
