@@ -37,7 +37,7 @@ def segment(
         masks: a file, folder, array, tensor or image, of the frames that it names or else of the first;
             or {frame: mask}. In place of a mask, {id: mask} speaks of those objects alone.
             A `Prompt` goes wherever a mask does.
-        preset: "accurate", "fast" or "paper".
+        preset: "accurate", "best", "fast" or "paper".
         backbone: in place of the built-in one, a timm model's name, whose pretrained weights timm
             fetches; or a module that gives feature maps, which is copied. Not with "paper".
         prompter: in place of ours, a function from an (H, W, 3) uint8 frame and a `Prompt` to a mask.

@@ -155,7 +155,7 @@ def test_confidence_points_at_the_trouble():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"preset": "best"}, "accurate, fast, paper"),
+        ({"preset": "finest"}, "accurate, best, fast, paper"),
         ({"device": "gpu"}, "cannot be used"),
         ({"flow": "dis", "flow_weights": "x.pth"}, "RAFT only"),
         ({"masks": {6: None}}, "0 to 5"),

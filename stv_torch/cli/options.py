@@ -18,7 +18,7 @@ Split = Annotated[
     str, Option(metavar="NAME", help="The name of a split, or a .txt file that lists sequences.")
 ]
 Output = Annotated[Path, Option("--output", "-o", metavar="OUT", help="The folder to write into.")]
-Preset = Annotated[str | None, Option(metavar="NAME", help="accurate (the default), fast or paper.")]
+Preset = Annotated[str | None, Option(metavar="NAME", help="accurate (the default), best, fast or paper.")]
 Backbone = Annotated[
     str | None,
     Option(metavar="NAME", help="A timm model, such as resnet50, in place of the built-in backbone."),
