@@ -16,6 +16,7 @@ import numpy as np
 from PIL import Image
 
 from stv_torch.demo import demo_clip
+from stv_torch.evaluation.datasets import read_ids
 from stv_torch.evaluation.metrics import region_similarity
 from tests.annotate.browser import Hand, new_page
 from tests.annotate.client import Client, program
@@ -101,7 +102,8 @@ def long(path: Path, preset: str, tracked: int) -> None:
 
 def mouse(root: Path, clip: str, preset: str) -> None:
     frames = np.stack([Image.open(path) for path in sorted((root / "JPEGImages/480p" / clip).glob("*.jpg"))])
-    truth = read_masks(root / "Annotations/480p" / clip) > 0
+    files = sorted((root / "Annotations/480p" / clip).glob("*.png"))
+    truth = np.stack([read_ids(path, binary=True).ids > 0 for path in files])
     with tempfile.TemporaryDirectory() as folder, new_page() as (page, _):
         video, out = write_video(Path(folder) / f"{clip}.mp4", frames), Path(folder) / "out"
         with program(video, out, "--no-browser", "--preset", preset) as (_, link):

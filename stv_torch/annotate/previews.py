@@ -14,6 +14,7 @@ from stv_torch.io.video.frames import Video
 _SIDE = 960
 _KEPT_BYTES = 48 * 2**20
 _PATIENCE = 0.05  # Seconds, after which the nearest frame at hand is the answer.
+_LONGER = 8  # times that, for a frame that is asked for again: the pointer has come to rest.
 _STRIDE = 6  # On the way to a frame, every so many are kept.
 _STEPS_BACK = 24  # Whoever steps back will do so again, so that many frames are kept.
 
@@ -42,10 +43,11 @@ class Previews:
     def towards(self, frame: int, sharp: bool) -> Picture:
         """That frame, small or `sharp`, or else the nearest small one."""
         with self._lock:
+            deadline = time.monotonic() + _PATIENCE * (_LONGER if frame == self._wanted else 1)
             if frame != self._wanted:
                 self._keep_from = frame - _STEPS_BACK * (0 < self._wanted - frame <= 2)
                 self._wanted = frame
-            sharp, deadline = sharp and self._scale < 1, time.monotonic() + _PATIENCE
+            sharp = sharp and self._scale < 1
             while sharp or frame not in self._kept:
                 pixels = self._video.read(step := self._next_step(frame))
                 self._keep(step, pixels)

@@ -53,7 +53,8 @@ function accept(state) {
 
 async function poll() {
   try {
-    accept(await getState());
+    const state = await getState();
+    if (state.revision !== page.state.revision) accept(state);
     if (isCutOff) $("error").hidden = true;
     isCutOff = false;
   } catch (error) {

@@ -14,7 +14,8 @@ export class Overlay {
   /** `edge` is the outline's width in pixels of the frame. */
   update(runs, objects, opacity, edge) {
     const look = `${opacity} ${edge} ${objects.map((object) => object.id)}`;
-    if (runs === this.#runs && look === this.#look) return;
+    const isSame = runs.length === this.#runs?.length && runs.every((value, at) => value === this.#runs[at]);
+    if (isSame && look === this.#look) return;
     [this.#runs, this.#look] = [runs, look];
     const { ids, image } = this;
     const [pixels, row] = [new Uint32Array(image.data.buffer).fill(0), edge * image.width];
