@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from stv_torch.prompting.prompt import Prompt
     from stv_torch.run.analysis import Analysis
     from stv_torch.run.results import FrameResult, Result, Stream
+    from stv_torch.tracker import Tracker
 
 __version__ = VERSION
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Prompt",
     "Result",
     "Stream",
+    "Tracker",
     "VideoPredictor",
     "analyze",
     "load",
@@ -39,6 +41,7 @@ __all__ = [
 _HOMES = {
     "Analysis": "run.analysis",
     "Prompt": "prompting.prompt",
+    "Tracker": "tracker",
     "VideoPredictor": "predictor",
     **dict.fromkeys(("FrameResult", "Result", "Stream"), "run.results"),
     **dict.fromkeys(("analyze", "load", "segment", "stream"), "api"),

@@ -1,5 +1,7 @@
 """The functions that most callers need."""
 
+from collections.abc import Iterable, Sized
+from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset
 from stv_torch.run.analysis import Analysis
+from stv_torch.run.live import LiveStream, frames_named, needs_whole_video
 from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.pointing import Prompter
 from stv_torch.run.prompts import Masks
@@ -66,9 +69,20 @@ def stream(
     device: str | torch.device | None = None,
     progress: bool = False,
 ) -> Stream:
-    """Like `segment`, but an iterator of one frame's result after another, in bounded memory."""
-    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone))
-    return Stream(*clip.start(masks, progress, prompter))
+    """Like `segment`, but an iterator of one frame's result after another, in bounded memory.
+
+    An iterator of frames is taken as the results are asked for, and may be endless. Its masks are then
+    followed forward only, but for the frames before the first.
+    """
+    options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
+    if isinstance(video, Iterable) and not isinstance(video, Sized):
+        frames = iter(video)
+        first = list(islice(frames, 1))
+        video = chain(first, frames)
+        is_pixels = bool(first) and not isinstance(first[0], str | PathLike)
+        if is_pixels and not needs_whole_video(options) and min(frames_named(masks), default=0) >= 0:
+            return LiveStream(video, masks, options, prompter, progress)
+    return Stream(*OpenClip(video, options).start(masks, progress, prompter))
 
 
 def analyze(

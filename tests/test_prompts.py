@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import stv_torch as stv
-from tests.scenes import TWO, iou, scene
+from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed
 
 VIDEO, TRUTH = scene(7, movers=TWO)
 FAST = {"preset": "fast", "device": "cpu"}
@@ -83,6 +83,16 @@ def test_a_click_corrects_the_tracked_mask():
     assert np.array_equal(logits[0, 0] > 0, result.masks[4] == 1), "a new list of clicks undid a correction"
 
 
+def test_a_click_off_the_object_never_starts_from_nothing():
+    predictor, state = opened()
+    predictor.add_new_mask(state, 0, 1, TRUTH[0] == 3)
+    for _ in ("not yet tracked", "tracked from a click that was then cleared"):
+        logits = predictor.add_new_points_or_box(state, 2, 1, [(80, 5)], [0])[2]
+        assert iou(logits[0, 0] > 0, TRUTH[2] == 3) > 0.9
+        next(predictor.propagate_in_video(state, 2))
+        predictor.clear_all_prompts_in_frame(state, 2, 1)
+
+
 def test_old_points_are_kept_or_cleared_as_in_sam_2():
     asked = []
     predictor, state = opened(prompter=lambda frame, prompt: asked.append(prompt) or in_box(frame, prompt))
@@ -132,3 +142,33 @@ def test_frame_result_shows_what_is_there_so_far():
     assert torch.equal(after.probabilities()[2] > 0.5, after.mask == 200)
     predictor.remove_object(state, 3)
     assert predictor.frame_result(state, 5).mask.unique().tolist() == [0, 200]
+
+
+def test_boxes_and_points_on_the_command_line(tmp_path, stv_cli):
+    command = (
+        "segment",
+        write_frames(tmp_path / "clip", VIDEO[:4]),
+        "-o",
+        tmp_path / "out",
+        "--preset",
+        "fast",
+    )
+    prompts = "--box", "8,6,27,25", "--box", "5=66,38,85,57", "--point", "5=70,48,0@2"
+    assert stv_cli(*command, *prompts)[0] == 0
+    masks = read_masks(tmp_path / "out")
+    assert iou(masks == 1, TRUTH[:4] == 3) > 0.75 and masks[[0, 2], 48, 70].tolist() == [5, 0]
+    mask = write_indexed(tmp_path / "mask.png", TRUTH[1])
+    assert stv_cli(*command, mask, "--frame", 1, "--point", "200=70,48,0")[0] == 0
+    masks = read_masks(tmp_path / "out")
+    assert masks[1, 48, 70] == 0 and np.array_equal(masks[1] == 3, TRUTH[1] == 3)
+    for wrong, words in [
+        ((), "no object"),
+        (("--box", "1,2,3"), "X0,Y0,X1,Y1"),
+        (("--box", "5,5,5,9"), "empty"),
+        (("--point", "1,2,3"), "X,Y"),
+        (("--point", "1,2@9"), "not in the video"),
+        ((mask, "--box", "1,2,30,40"), "say which"),
+        ((*prompts, "--point", "9,9"), "say which"),
+    ]:
+        status, _, err = stv_cli(*command, *wrong)
+        assert status == 2 and words in err, wrong

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from stv_torch.cli import options
 from stv_torch.cli.output import note, profile_table, say
+from stv_torch.cli.prompts import given_masks, with_prompts
 from stv_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,10 +21,19 @@ if TYPE_CHECKING:
 
 def segment(
     video: options.Video,
-    mask: Annotated[
-        Path, Argument(metavar="MASK", help="The objects: an image, .npy, .json or .txt file, or a folder.")
-    ],
     output: options.Output,
+    mask: Annotated[
+        Path | None,
+        Argument(metavar="[MASK]", help="The objects: an image, .npy, .json or .txt file, or a folder."),
+    ] = None,
+    box: Annotated[
+        list[str] | None,
+        Option(metavar="[ID=]X0,Y0,X1,Y1[@N]", help="A box around an object, on frame N. Repeatable."),
+    ] = None,
+    point: Annotated[
+        list[str] | None,
+        Option(metavar="[ID=]X,Y[,0][@N]", help="A click on an object; with ,0 off it. Repeatable."),
+    ] = None,
     preset: options.Preset = None,
     backbone: options.Backbone = None,
     flow: options.Flow = "auto",
@@ -39,7 +49,7 @@ def segment(
     profile: options.Profile = False,
 ) -> None:
     """Write the masks of every frame."""
-    masks = options.given_masks(mask, frame, keyframe)
+    masks = with_prompts(given_masks(mask, frame, keyframe), frame, box or [], point or [])
     import torch
 
     clip = _open(video, saved, preset, backbone, flow, flow_weights, device, profile=profile)

@@ -15,6 +15,7 @@ from stv_torch.core.grids import bounded_size, resize
 from stv_torch.core.patches import Patch
 from stv_torch.core.stopwatch import Stopwatch
 from stv_torch.io.video.frames import Video
+from stv_torch.io.video.live import LiveVideo
 from stv_torch.motion.flow import Flow
 
 WORKING_PIXELS = 427 * 240
@@ -77,6 +78,7 @@ class Footage:
         self.grid = Patch.covering(self.size, self.working_size)
         frames = min(5 * _BLOCK, max(2, _FRAME_BYTES // (3 * self.size[0] * self.size[1])))
         self._decoded: Recent[Tensor] = Recent(frames)
+        self._pairs = 1 if isinstance(video, LiveVideo) else _BLOCK  # Of a block. No frame is waited for.
         self._lead = max(1, frames // _BLOCK - 2) * _BLOCK  # Frames read ahead must last until they are used.
         self._shrunk: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES)
         self._frames: Recent[Tensor] = Recent(min(frames, _UPLOADED_FRAMES))
@@ -91,7 +93,7 @@ class Footage:
     def keep_flow(self) -> None:
         """Hold the flow for later passes, up to `_KEPT_FLOW_BYTES` of what was made last."""
         if self._blocks.size is not None:
-            block_bytes = _BLOCK * 8 * self.working_size[0] * self.working_size[1]
+            block_bytes = self._pairs * 8 * self.working_size[0] * self.working_size[1]
             self._blocks.size = max(self._blocks.size, _KEPT_FLOW_BYTES // block_bytes)
 
     @contextlib.contextmanager
@@ -123,14 +125,14 @@ class Footage:
 
     def flow_between(self, source: int, target: int) -> Tensor:
         """(2, h, w) flow from a frame to the next or the previous one, in working pixels."""
-        block, pair = divmod(min(source, target), _BLOCK)
+        block, pair = divmod(min(source, target), self._pairs)
         return self._widened.get(block, lambda _: self._block(block).float())[int(target < source), pair]
 
     def flow(self, frames: range) -> Flow:
         """The flow between a run of frames, in half precision."""
         fields = torch.empty(2, len(frames) - 1, 2, *self.working_size, dtype=torch.half, device=self.device)
         for index in self.ahead(frames[:-1]):
-            block, pair = divmod(index, _BLOCK)
+            block, pair = divmod(index, self._pairs)
             if index == frames[0] or not pair:
                 part = self._block(block)[:, pair : pair + frames[-1] - index]
                 fields.narrow(1, index - frames[0], part.shape[1]).copy_(part)
@@ -142,7 +144,7 @@ class Footage:
         try:
             for position, index in enumerate(frames):
                 for pair in frames[position : position + self._lead + 1]:
-                    if pair < len(self) - 1 and (block := pair // _BLOCK) not in asked:
+                    if pair < len(self) - 1 and (block := pair // self._pairs) not in asked:
                         asked.add(block)
                         if block not in self._blocks:
                             decoder.submit(self._decode_block, block)
@@ -161,7 +163,7 @@ class Footage:
 
     def _decode_block(self, block: int) -> range:
         """A block's frames, which are now held at working size."""
-        frames = range(block * _BLOCK, min((block + 1) * _BLOCK + 1, len(self)))
+        frames = range(block * self._pairs, min((block + 1) * self._pairs + 1, len(self)))
         for index in frames:
             self._shrunk.get(index, self._shrink)
         return frames

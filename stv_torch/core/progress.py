@@ -6,7 +6,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 
-def tracked(items: Iterable[Item], total: int, label: str, shown: bool) -> Iterator[Item]:
+def tracked(items: Iterable[Item], total: int | None, label: str, shown: bool) -> Iterator[Item]:
     """`items`, with a bar if `shown`."""
     if not shown:
         yield from items

@@ -78,6 +78,9 @@ class Editor:
     def set_prompt(self, frame: int, name: Hashable, prompt: Prompt) -> None:
         """Replace an object's box and clicks. Clicks begin from the mask that it had before the first."""
         old = self.given.get(frame, {}).get(name)
+        prompt.check(self.clip.video.size)
+        if old is None and prompt.box is None and self._must_reach(frame, name, prompt):
+            self._track(frame)
         with own_modes(self.clip.device):
             shown = self.places(frame)
             own = shown == (self.names.index(name) if name in self.names else len(self.names)) + 1
@@ -164,6 +167,14 @@ class Editor:
         self._keyframes: dict[int, Keyframe] = {}
         self._propagation: Propagation | None = None
         self._run = None
+
+    def _must_reach(self, frame: int, name: Hashable, prompt: Prompt) -> bool:
+        """Whether clicks are meant to correct a tracked mask that the frame does not have."""
+        if not any(name in given for given in self.given.values()):
+            return False
+        if (tracked := self._tracked.get(frame)) is None or name not in tracked.classes:
+            return not any(prompt.labels)
+        return name not in self._followed(frame, tracked)
 
     def _set(self, frame: int, name: Hashable, given: _Given) -> None:
         if name not in self.names:

@@ -76,6 +76,13 @@ def frame_number(frame: Any, count: int, name: str = "frame") -> int:
     return index % count
 
 
+class Layers(NamedTuple):
+    """One frame's masks, and boxes and clicks on top of them."""
+
+    masks: Any
+    prompts: Mapping[Any, Prompt]
+
+
 class Pointed(NamedTuple):
     """A box or clicks that have yet to become a mask."""
 
@@ -163,6 +170,10 @@ def _without_prompts(
     """The masks by frame, and each Prompt with its frame and its object's id or name."""
     masks, prompts = {}, []
     for frame, source in sources.items():
+        if isinstance(source, Layers):
+            masks[frame] = source.masks
+            prompts += [(frame or 0, key, item) for key, item in source.prompts.items()]
+            continue
         own = [source] if isinstance(source, Prompt) else source
         own = dict(enumerate(own, 1)) if type(own) in (list, tuple) else own
         if not isinstance(own, Mapping) or not any(isinstance(item, Prompt) for item in own.values()):

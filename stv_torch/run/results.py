@@ -57,6 +57,8 @@ class Run:
     def probabilities(self, index: int, packed: Packed) -> Tensor:
         """(N + 1, H, W) of one frame."""
         with own_modes(self.device):
+            if not self.objects.ids:
+                return torch.ones(1, *self.video.size, device=self.device)
             probabilities = restore_probabilities(packed.levels(), packed.patch, self.picture(index))
             if (keyframe := self.keyframes.get(index)) is None:
                 return probabilities

@@ -54,6 +54,22 @@ def test_the_predictor_keeps_to_the_device_on_frames_above_the_working_size(kind
 
 
 @KINDS
+def test_prompts_corrections_and_live_frames_keep_to_the_device(kind):
+    (video, truth), box = scene(4, movers=TWO), stv.Prompt(box=(66, 38, 85, 57))
+    click = stv.Prompt(points=[(20, 15)], labels=[0])
+    with PretendedDevice(kind) as gpu:
+        options, frames = {"preset": "fast", "device": gpu.device}, torch.from_numpy(video).to(gpu.device)
+        tracker, predictor = stv.Tracker(**options), stv.VideoPredictor(**options)
+        results = list(map(tracker.step, frames, (None, {200: box}, {3: truth[2] == 3}, {3: click})))
+        results += stv.segment(frames, {0: {3: truth[0] == 3, 200: box}, 2: {3: click}}, **options)
+        predictor.add_new_mask(state := predictor.init_state(frames), 0, 3, truth[0] == 3)
+        predictor.add_new_mask(state, 2, 3, click)
+        results += [predictor.frame_result(state, 2), *predictor.result(state)]
+        outputs = [part for one in results for part in (one.mask, one.confidence, one.probabilities())]
+        assert {output.device for output in outputs} == {gpu.device}
+
+
+@KINDS
 def test_gradients_keep_to_the_device(kind):
     with PretendedDevice(kind) as gpu:
         groups = stv.analyze(scene(4)[0], flow="dis", device=gpu.device).super_trajectories

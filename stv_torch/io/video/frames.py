@@ -144,7 +144,7 @@ class MemoryVideo(Video):
     def __init__(self, frames: Any) -> None:
         self._frames, self.names = frames, numbered(len(frames))
         names = [f"frame {index}" for index in range(len(self))]
-        self._check_sizes([self._size_of(frames[index], name) for index, name in enumerate(names)], names)
+        self._check_sizes([frame_size(frames[index], name) for index, name in enumerate(names)], names)
         first = self._pixels(0)
         # Colours of another type or range are more likely a network's input than a camera's counts.
         if np.atleast_3d(first).shape[2] == 1 or first.dtype == np.uint16:
@@ -155,24 +155,27 @@ class MemoryVideo(Video):
         return array_to_rgb(self._pixels(index), f"frame {index}", self.levels)
 
     def _pixels(self, index: int) -> np.ndarray:
-        frame = self._frames[index]
-        if isinstance(frame, Image.Image):
-            return image_pixels(ImageOps.exif_transpose(frame))
-        pixels = as_array(frame)
-        return pixels.transpose(1, 2, 0) if _channels_first(pixels.shape) else pixels
+        return frame_pixels(self._frames[index])
 
-    @staticmethod
-    def _size_of(frame: Any, name: str) -> Size:
-        if isinstance(frame, Image.Image):
-            return ImageOps.exif_transpose(frame).size[::-1]
-        shape = tuple(getattr(frame, "shape", ()))
-        if _channels_first(shape):
-            return shape[1], shape[2]
-        if len(shape) == 2 or (len(shape) == 3 and shape[2] in (1, 3, 4)):
-            return shape[0], shape[1]
-        raise InputError(
-            f"{name}: must be (H, W, 3), (3, H, W) or (H, W), got {shape or type(frame).__name__}"
-        )
+
+def frame_pixels(frame: Any) -> np.ndarray:
+    """An array, tensor or Pillow image, upright and with channels last."""
+    if isinstance(frame, Image.Image):
+        return image_pixels(ImageOps.exif_transpose(frame))
+    pixels = as_array(frame)
+    return pixels.transpose(1, 2, 0) if _channels_first(pixels.shape) else pixels
+
+
+def frame_size(frame: Any, name: str) -> Size:
+    """That of `frame_pixels`, with the shape checked."""
+    if isinstance(frame, Image.Image):
+        return ImageOps.exif_transpose(frame).size[::-1]
+    shape = tuple(getattr(frame, "shape", ()))
+    if _channels_first(shape):
+        return shape[1], shape[2]
+    if len(shape) == 2 or (len(shape) == 3 and shape[2] in (1, 3, 4)):
+        return shape[0], shape[1]
+    raise InputError(f"{name}: must be (H, W, 3), (3, H, W) or (H, W), got {shape or type(frame).__name__}")
 
 
 def _channels_first(shape: tuple[int, ...]) -> bool:

@@ -1,0 +1,77 @@
+"""Frames one at a time, as from a camera."""
+
+from os import PathLike
+from typing import Any
+
+import torch
+
+from stv_torch.clip.flow_choice import FlowArgument
+from stv_torch.core.devices import own_modes
+from stv_torch.errors import InputError
+from stv_torch.io.masks.reader import MaskReader
+from stv_torch.io.video.live import LiveVideo, StandIn
+from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.presets import Preset
+from stv_torch.run.live import LiveRun, needs_whole_video
+from stv_torch.run.opening import Options
+from stv_torch.run.pointing import Prompter
+from stv_torch.run.prompts import OfAFrame, read_prompts
+from stv_torch.run.results import FrameResult
+
+
+class Tracker:
+    """Gives each frame's masks at once, with no look-ahead and in flat memory.
+
+    The arguments are those of `stv.segment`, but for preset "paper" and precomputed flow.
+    """
+
+    def __init__(
+        self,
+        *,
+        preset: str | Preset = "accurate",
+        backbone: BackboneArgument = None,
+        prompter: Prompter | None = None,
+        flow: FlowArgument = "auto",
+        flow_weights: str | PathLike[str] | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        self._options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
+        if reason := needs_whole_video(self._options):
+            raise InputError(f"a Tracker sees one frame at a time, but {reason}")
+        self._prompter = prompter
+        self._run: LiveRun | None = None
+
+    @property
+    def object_ids(self) -> list[int]:
+        """The ids so far, in rising order, which is that of a result's confidence."""
+        return [] if self._run is None else list(self._run.objects.ids)
+
+    @property
+    def object_names(self) -> list[str]:
+        """The label of each of `object_ids`."""
+        return [] if self._run is None else self._run.objects.names
+
+    def step(self, frame: Any, masks: OfAFrame | None = None) -> FrameResult:
+        """The objects on the next frame. Until the first `masks`, there are none.
+
+        Args:
+            frame: an RGB array, image or tensor on any device, with channels first or last.
+            masks: what `stv.segment` takes for one frame: a mask, a `Prompt`, or {id: either}.
+
+        Raises:
+            InputError: for a bad frame or mask. The step can then be made again.
+        """
+        if self._run is None or not len(self._run.video):
+            self._run = LiveRun(LiveVideo(frame), self._options, self._prompter)
+            self._reader = MaskReader(self._run.video.size)  # A colour or a name keeps its id.
+        run, prompts, device = self._run, None, self._options.device
+        pixels, index = run.video.checked(frame), len(run.video)
+        if masks is not None:
+            so_far = StandIn(run.video.size, index + 1, lambda _: pixels)
+            with own_modes(device):
+                prompts = read_prompts({index: masks}, so_far, device, self._reader, run.objects.ids)
+            self._reader.files.clear()
+        run.video.add(pixels)
+        result = run.step(index, prompts)
+        run.forget(index)
+        return result

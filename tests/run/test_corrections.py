@@ -1,0 +1,81 @@
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+import stv_torch as stv
+from stv_torch.learning.follower import LearnedFollower
+from stv_torch.learning.learner import Learner
+from stv_torch.motion.flow import Dis
+from stv_torch.run.sweeps import Change, Pass
+from tests.scenes import TWO, iou, scene
+
+VIDEO, TRUTH = scene(14, movers=TWO)
+
+
+def spy(monkeypatch, owner, name):
+    calls = mock.create_autospec(getattr(owner, name), side_effect=getattr(owner, name))
+    monkeypatch.setattr(owner, name, calls)
+    return calls
+
+
+def tracked(prompts, video=VIDEO, truth=TRUTH):
+    predictor = stv.VideoPredictor(preset="fast", device="cpu")
+    state = predictor.init_state(video)
+    for frame, name in prompts:
+        predictor.add_new_mask(state, frame, name, truth[frame] == name)
+    return predictor, state, predictor.result(state)
+
+
+def test_a_correction_costs_the_frames_up_to_its_neighbours(monkeypatch):
+    first_trainings = spy(monkeypatch, Learner, "__init__")
+    predictor, state, before = tracked([(0, 3), (0, 200), (3, 3), (9, 3)])
+    looks, flows = spy(monkeypatch, LearnedFollower, "_look"), spy(monkeypatch, Dis, "__call__")
+    predictor.add_new_mask(state, 6, 3, TRUTH[6] == 3)
+    after = predictor.result(state)
+    assert sorted(call.args[3] for call in looks.call_args_list) == [4, 5, 7, 8]
+    assert (first_trainings.call_count, flows.call_count) == (1, 0)
+    assert torch.equal(after.masks[9:], before.masks[9:]) and torch.equal(after.masks[:4], before.masks[:4])
+    assert min(iou(after.masks == name, name == TRUTH) for name in (3, 200)) > 0.9
+
+
+def test_the_next_frame_comes_at_once_and_the_sweeps_stop_where_they_agree(monkeypatch):
+    predictor, state, before = tracked([(0, 3), (0, 200)])
+    looks = spy(monkeypatch, LearnedFollower, "_look")
+    monkeypatch.setattr(Change, "has_faded", lambda *_: True)
+    predictor.add_new_mask(state, 7, 3, TRUTH[7] == 3)
+    list(predictor.propagate_in_video(state, 7, 1))
+    assert [call.args[3] for call in looks.call_args_list] == [8]
+    after = predictor.result(state)
+    assert sorted(call.args[3] for call in looks.call_args_list) == [3, 4, 5, 6, 8, 9, 10, 11]
+    assert torch.equal(after.confidence[[1, 2, 12, 13]], before.confidence[[1, 2, 12, 13]])
+
+
+def test_a_small_correction_has_not_faded_while_it_still_shows():
+    change = Change(np.array([True, False]), np.array([0.02, 0]))
+    assert not change.has_faded(np.array([0.02, 0])) and change.has_faded(np.array([0.004, 0.5]))
+
+
+def test_a_mask_of_something_else_starts_afresh():
+    predictor, state, _ = tracked([(0, 3)], VIDEO[:4])
+    predictor.add_new_mask(state, 0, 3, TRUTH[0] == 200)
+    fresh = stv.segment(VIDEO[:4], {0: {3: TRUTH[0] == 200}}, preset="fast", device="cpu")
+    assert torch.equal(predictor.result(state).masks, fresh.masks)
+
+
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+def test_the_backward_sweep_knows_the_other_objects(preset, monkeypatch):
+    runs = spy(monkeypatch, Pass, "run")
+    stv.segment(VIDEO[:5], {0: TRUTH[0], 4: {3: TRUTH[4] == 3}}, preset=preset, device="cpu")
+    (seed,) = [call.args[1] for call in runs.call_args_list if call.args[2:] == (4, 0)]
+    assert seed.areas() == pytest.approx([400, 400], rel=0.2)
+
+
+def test_an_object_that_is_hidden_on_the_corrected_frame_is_found_again():
+    movers = (3, (210, 60, 50), (2, 2), (0, 0)), (200, (40, 70, 220), (16, 38), (4, 0))
+    video, truth = scene(16, movers=movers, side=16, wall=slice(40, 60))
+    predictor, state, _ = tracked([(0, 3), (0, 200)], video, truth)
+    assert not (truth[7] == 200).any()
+    predictor.add_new_mask(state, 7, 3, truth[7] == 3)
+    assert iou(predictor.result(state).masks[13:] == 200, truth[13:] == 200) > 0.7
