@@ -53,7 +53,7 @@ class Analysis:
         return Stream(*self._clip.start(masks, progress, prompter))
 
     def refine(self, probabilities: Predictions, *, progress: bool = False) -> Result:
-        """Another model's output, made consistent over time as far as it disagrees with itself.
+        """Another model's output, mended as far as it disagrees with itself or with the frames' edges.
 
         Args:
             probabilities: (T, H, W) of one object, or (T, N, H, W) of objects 1 to N, in [0, 1]. Or masks:

@@ -1,34 +1,32 @@
-"""Another model's output, made consistent over time as far as it disagrees with itself."""
+"""Another model's output, mended as far as it disagrees with itself or with the frames' edges."""
 
 from collections.abc import Iterator
 
-import numpy as np
-from torch import Tensor
+import torch
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.devices import own_modes
-from stv_torch.core.grids import near_boundary, size_of
+from stv_torch.core.grids import dilate, enlarge, size_of
 from stv_torch.core.packing import Packed
 from stv_torch.core.patches import Estimate, Patch
 from stv_torch.core.progress import tracked
-from stv_torch.learning.classifier import Classifier
-from stv_torch.learning.cues import Cues
-from stv_torch.learning.features import Features
-from stv_torch.learning.learner import Learner
-from stv_torch.learning.mean_field import mean_field
-from stv_torch.learning.samples import concatenate, pick
+from stv_torch.learning.relearning import Relearner
 from stv_torch.learning.view import View
+from stv_torch.learning.warp import Flows, Warp
 from stv_torch.propagation.consensus import Consensus
+from stv_torch.propagation.edge_fit import edge_fit
 from stv_torch.run.opening import OpenClip
 from stv_torch.run.predictions import Predicted, Predictions, read_predictions
 from stv_torch.run.results import FrameResult, Run, Stream
 
-_PIXELS = 352 * 624  # Of the backbone's picture.
-_TRAINING_FRAMES = 20
-_TRAINING_STEPS = 60  # Few: a classifier learns the objects before it learns the errors in its labels.
-_SMOOTHED = 8000  # Pixels.
 _HARMLESS_DOUBT = 0.01
 _WORTHWHILE_DOUBT = 0.9  # Of the input's. Bad flow raises the doubt of input and output alike.
+_TOLERATED_DOUBT = 1.5  # Times the input's, in return for better boundaries.
+_GOOD_FIT = 1.6
+_WORTHWHILE_FIT = 1.2  # Times the input's. A faint object lowers the fit of input and output alike.
+_FITTED_FRAMES = 10
+_SLIVER = 1  # Grid points to either side. A thinner change is no mended part, only another boundary.
+_SUPPORT = 0.4  # The share of the consensus that such a change needs.
+_NEIGHBOUR_WEIGHT = 0.7  # Of a neighbouring frame's estimate, where the flow to it is reliable.
 
 
 def refine(clip: OpenClip, predictions: Predictions, progress: bool) -> Stream:
@@ -42,7 +40,7 @@ def refine(clip: OpenClip, predictions: Predictions, progress: bool) -> Stream:
         with footage.reading(lag=len(windows.frames(0))):
             for window in range(len(windows)):
                 with own_modes(footage.device):
-                    refined = _Refiner(windows, window, predicted).run()
+                    refined = _Refiner(clip, window, predicted).run()
                 for index in windows.core(window):
                     yield run.frame_result(index, refined[index], footage.frame(index))
 
@@ -50,72 +48,77 @@ def refine(clip: OpenClip, predictions: Predictions, progress: bool) -> Stream:
 
 
 class _Refiner:
-    """Relearns one window's predictions from their consensus and the frames."""
+    """Decides what one window keeps of its predictions, and what it takes from relearned ones."""
 
-    def __init__(self, windows: Windows, window: int, predicted: Predicted) -> None:
-        self._windows, self._window, self._predicted = windows, window, predicted
-        self._footage, self._frames = windows.footage, windows.frames(window)
-        self._view = View.around(self._footage.grid, np.zeros(1), self._footage.size, _PIXELS)
+    def __init__(self, clip: OpenClip, window: int, predicted: Predicted) -> None:
+        self._clip, self._window, self._predicted = clip, window, predicted
+        self._footage, self._frames = clip.footage, clip.windows.frames(window)
         self._given = {index: Packed.of(self._read(index)) for index in self._frames}
         self._consensus = self._consensus_of(self._given)
 
     def run(self) -> dict[int, Packed]:
-        """The relearned estimates if they are clearly more consistent than the given ones, else those."""
-        if self._consensus.doubt <= _HARMLESS_DOUBT:
+        """The given estimates, unless relearned ones clearly fit the edges or each other better."""
+        doubt, fit = self._consensus.doubt, self._fit(self._given)
+        is_coarse = fit < _GOOD_FIT
+        if doubt <= _HARMLESS_DOUBT and not is_coarse:
             return self._given
-        classifier, refined = self._train(), {}
-        for index in self._frames:
-            features = self._look(index)[1]
-            sharp = mean_field(
-                classifier.logits(features.levels), features.colours, radius=3, pixels=_SMOOTHED
-            )
-            smooth = mean_field(sharp.clamp_min(0.05).log(), features.colours, radius=4, pixels=_SMOOTHED)
-            refined[index] = Packed.of(Estimate(smooth, self._view.level(0)))
-        return (
-            refined
-            if self._consensus_of(refined).doubt < _WORTHWHILE_DOUBT * self._consensus.doubt
-            else self._given
-        )
+        relearned = self._relearned()
+        new_doubt = self._consensus_of(relearned).doubt
+        is_steadier = doubt > _HARMLESS_DOUBT and new_doubt < _WORTHWHILE_DOUBT * doubt
+        is_sharper = is_coarse and self._fit(relearned) > _WORTHWHILE_FIT * fit
+        if not (is_steadier or (is_sharper and new_doubt < _TOLERATED_DOUBT * max(doubt, _HARMLESS_DOUBT))):
+            return self._given
+        if is_coarse:
+            return relearned
+        return {index: self._mended(index, relearned[index]) for index in self._frames}
 
     def _read(self, index: int) -> Estimate:
         objects = self._predicted.read(index).to(self._footage.device)
         return Estimate.of_objects(objects, Patch.covering(self._footage.size, size_of(objects)))
 
     def _consensus_of(self, estimates: dict[int, Packed]) -> Consensus:
-        return Consensus(
-            self._windows,
-            self._window,
-            (packed.unpack(self._footage.device) for packed in estimates.values()),
-        )
+        unpacked = (packed.unpack(self._footage.device) for packed in estimates.values())
+        return Consensus(self._clip.windows, self._window, unpacked)
 
-    def _look(self, index: int) -> tuple[Tensor, Features]:
-        """The (C, h, w) mean of the prediction and the consensus on the view's grid, and its features."""
-        given, grid = self._given[index].unpack(self._footage.device), self._view.level(0)
-        agreed = self._consensus.on(index, given).on(grid).probabilities
-        cues = Cues.around(self._footage, self._view, index, agreed[1:])
-        features = Features.of(
-            self._view.look(self._footage, index), cues._replace(position=0 * cues.position)
-        )
-        return agreed.lerp(given.on(grid).probabilities, 0.5), features
+    def _fit(self, estimates: dict[int, Packed]) -> float:
+        """On the median frame; NaN if there are no objects."""
+        footage, fits = self._footage, []
+        for index in self._frames[:: -(-len(self._frames) // _FITTED_FRAMES)]:
+            probabilities = estimates[index].unpack(footage.device).on(footage.grid).probabilities
+            fits.append(edge_fit(footage.working_frame(index), probabilities.max(0).indices))
+        return float(torch.stack(fits).cpu().nanmedian())
 
-    def _train(self) -> Classifier:
-        generator, parts = np.random.default_rng(0), []
-        for index in self._frames[:: -(-len(self._frames) // _TRAINING_FRAMES)]:
-            shares, features = self._look(index)
-            share, labels = shares.max(0)
-            labels = labels * (share > 0.75)
-            usable = ((labels > 0) | (shares[0] > 0.9)) & ~near_boundary(labels, 1)
-            parts.append(
-                pick(
-                    features,
-                    labels,
-                    usable,
-                    np.ones(len(shares), bool),
-                    1500,
-                    generator,
-                )
+    def _opinions(self, index: int) -> tuple[Estimate, Estimate]:
+        given = self._given[index].unpack(self._footage.device)
+        return given, self._consensus.on(index, given)
+
+    def _relearned(self) -> dict[int, Packed]:
+        relearner = Relearner(self._footage, self._frames, self._opinions, self._clip.preset.backbone)
+        labelled = {index: Packed.of(relearner.label(index)) for index in self._frames}
+        return {index: self._steadied(labelled, index, relearner.views[index]) for index in self._frames}
+
+    def _steadied(self, estimates: dict[int, Packed], index: int, view: View) -> Packed:
+        """The mean of a frame's estimate and its neighbours', carried along the flow."""
+        footage, own = self._footage, estimates[index].unpack(self._footage.device)
+        flows = Flows.of(footage, view, index)
+        total, weights = own.probabilities[1:].clone(), torch.ones_like(own.probabilities[:1])
+        for other in estimates.keys() & {index - 1, index + 1}:
+            neighbour = estimates[other].unpack(footage.device)
+            warp = Warp.of(footage, flows, neighbour, other)
+            weight = _NEIGHBOUR_WEIGHT * enlarge(warp.reliability[None], own.patch.size)
+            total += weight * neighbour.objects_in(
+                enlarge(warp.origins[0], own.patch.size)[None], footage.size
             )
-        learner = Learner(samples := concatenate(parts), features, (96, 48), 768, generator)
-        learner.set_given({0: samples})
-        learner.train(_TRAINING_STEPS, 3e-3)
-        return learner.classifier
+            weights += weight
+        return Packed.of(Estimate.of_objects(total / weights, own.patch))
+
+    def _mended(self, index: int, relearned: Packed) -> Packed:
+        """The given boundaries, with whole parts changed where the trajectories speak for that too."""
+        own, agreed = self._opinions(index)
+        new = relearned.unpack(self._footage.device).on(own.patch).probabilities
+        reach = max(1, round(_SLIVER * relearned.patch.step_x / own.patch.step_x))
+        labels = new.max(0).indices
+        support = agreed.on(own.patch).probabilities.gather(0, labels[None])[0]
+        is_same = (own.probabilities.max(0).indices == labels) | (support < _SUPPORT)
+        is_part = dilate(~dilate(is_same, reach), 2 * reach)
+        return Packed.of(Estimate(torch.where(is_part, new, own.probabilities), own.patch))

@@ -3,6 +3,9 @@ import pytest
 import torch
 
 import stv_torch as stv
+from stv_torch.core.grids import dilate
+from stv_torch.propagation.edge_fit import edge_fit
+from tests.pretended_device import PretendedDevice
 from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed
 
 VIDEO, TRUTH = scene(14, movers=TWO)
@@ -28,6 +31,28 @@ def test_consistent_input_comes_back_unchanged():
     video, truth = scene(10, movers=[(7, (210, 60, 50), (12, 20), (0, 0))])
     truth[:, 5, 5:60] = 7  # Nothing in the picture supports this line, but the input never wavers.
     assert np.array_equal(stv.analyze(video, device="cpu").refine(truth).masks, truth)
+
+
+def test_edge_fit_tells_a_true_boundary_from_one_beside_it():
+    picture, truth = torch.tensor(VIDEO[0]).permute(2, 0, 1), torch.tensor(TRUTH[0])
+    assert edge_fit(picture, truth) > 2 and edge_fit(picture, dilate(truth, 3)) < 1
+    assert edge_fit(picture, 0 * truth).isnan()
+
+
+def test_boundaries_beside_the_edges_are_moved_onto_them():
+    video, truth = scene(8)
+    coarse = np.roll(truth, (1, 2), (1, 2))
+    masks = stv.analyze(video, device="cpu").refine(coarse).masks
+    assert iou(coarse > 0, truth > 0) < 0.75 < 0.85 < iou(masks > 0, truth > 0)
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_mending_on_another_device(kind):
+    noisy = flickering(TRUTH[:9])
+    with PretendedDevice(kind) as gpu:
+        masks = stv.analyze(VIDEO[:9], device=gpu.device).refine(noisy).masks
+        assert masks.device == gpu.device
+    assert iou(masks > 0, TRUTH[:9] > 0) > iou(noisy > 0, TRUTH[:9] > 0) + 0.05
 
 
 def test_every_form_of_predictions(analysis):
