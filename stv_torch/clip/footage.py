@@ -83,6 +83,7 @@ class Footage:
         self._shrunk: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES)
         self._frames: Recent[Tensor] = Recent(min(frames, _UPLOADED_FRAMES))
         self._working: Recent[Tensor] = Recent(_WORKING_FRAMES)
+        self._levels: Recent[Tensor] = Recent(4)  # A frame is used with both its neighbours.
         self._blocks: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES // _BLOCK)
         self._widened: Recent[Tensor] = Recent(2)  # A frame's two neighbours may lie in different blocks.
         self._estimating = threading.Lock()  # A caller's flow function need not be safe to share.
@@ -114,13 +115,21 @@ class Footage:
         """(3, h, w) uint8."""
         return self._working.get(index, lambda _: upload(self._shrunk.get(index, self._shrink), self.device))
 
+    def working_levels(self, index: int) -> Tensor:
+        """(1, 3, h, w) `working_frame` in float32, 0 to 255."""
+        return self._levels.get(index, lambda _: self.working_frame(index)[None].float())
+
     def working_frames(self, frames: range) -> Tensor:
         """(T, 3, h, w) uint8."""
         return torch.stack([self.working_frame(index) for index in frames])
 
+    def host_frame(self, index: int) -> Tensor:
+        """`working_frame` on the host, with channels last, as OpenCV takes it."""
+        return self._shrunk.get(index, self._shrink).permute(1, 2, 0)
+
     def host_frames(self, frames: range) -> Tensor:
         """`working_frames` on the host, with channels last in memory, as OpenCV takes them."""
-        pictures = [self._shrunk.get(index, self._shrink).permute(1, 2, 0) for index in frames]
+        pictures = [self.host_frame(index) for index in frames]
         return torch.stack(pictures).permute(0, 3, 1, 2)
 
     def flow_between(self, source: int, target: int) -> Tensor:

@@ -40,7 +40,7 @@ class Shots:
 
 def scene_colours(footage: Footage, index: int) -> np.ndarray:
     """The roots of a frame's colour histogram. The dot product of two is 1 if they are alike, 0 if apart."""
-    pixels = footage.host_frames(range(index, index + 1))[0].permute(1, 2, 0).numpy()[::_STRIDE, ::_STRIDE]
+    pixels = footage.host_frame(index).numpy()[::_STRIDE, ::_STRIDE]
     counts = cv2.calcHist(
         [np.ascontiguousarray(pixels)], [0, 1, 2], None, [_LEVELS] * 3, [0, 256] * 3
     ).ravel()

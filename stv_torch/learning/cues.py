@@ -66,12 +66,12 @@ def change_cues(footage: Footage, view: View, frames: tuple[int, int, int], came
     This outlines a moving object more sharply than flow itself does.
     """
     x, y = view.level(2).lines()
-    own = np.stack(np.meshgrid((2 * x + 1) / footage.size[1], (2 * y + 1) / footage.size[0])) - 1
+    here = np.stack(np.meshgrid((2 * x + 1) / footage.size[1], (2 * y + 1) / footage.size[0])) - 1
     unit = 2 / np.array(footage.working_size[::-1], np.float32)[:, None, None]
-    coarse = from_host(np.concatenate([*(own + camera * unit), own]), footage.device)
+    coarse = from_host(np.concatenate([*(here + camera * unit), here]), footage.device)
     places = enlarge(coarse, view.level(0).size).unflatten(0, (3, 2))
-    colours = look_up(torch.stack([footage.working_frame(frame) for frame in frames]).float(), places)
-    first, second = (colours[:2] - colours[2]).abs_().sum(1)
+    *others, own = map(look_up, map(footage.working_levels, frames), places.split(1))
+    first, second = (other.sub_(own)[0].abs_().sum(0) for other in others)
     least_and_most = torch.stack([torch.minimum(first, second), torch.maximum(first, second)])
     return least_and_most.mul_(_CHANGE_SCALE).add_(1).log_()
 

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from stv_torch.core.boundaries import restore_labels, restore_probabilities
-from stv_torch.core.devices import own_modes
+from stv_torch.core.devices import Helper, own_modes
 from stv_torch.core.grids import from_host
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
@@ -68,15 +69,22 @@ class Run:
     def save(
         self, frames: Iterable["FrameResult"], folder: str | PathLike[str], formats: str | Sequence[str]
     ) -> None:
-        """Write each frame as it comes."""
+        """Write each frame as it comes, while the next is worked out."""
         objects, names = self.objects, [formats] if isinstance(formats, str) else formats
-        with Export(
+        export = Export(
             Path(folder), names, self.video, objects.ids, objects.palette, objects.files, objects.labels
-        ) as export:
+        )
+        with export, Helper(self.device) as writer:
+            writing: Future[None] | None = None
             for frame in frames:
-                export.add(
-                    FrameData(frame.index, frame.mask.cpu().numpy(), frame.confidence.tolist(), frame._soft)
+                data = FrameData(
+                    frame.index, frame.mask.cpu().numpy(), frame.confidence.tolist(), frame._soft
                 )
+                if writing is not None:
+                    writing.result()
+                writing = writer.submit(export.add, data)
+            if writing is not None:
+                writing.result()
 
 
 @dataclass(frozen=True, eq=False)

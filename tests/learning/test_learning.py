@@ -58,13 +58,15 @@ def test_the_folded_backbone_equals_timms(generator):
     images = torch.rand(1, 3, 49, 65, generator=generator)
     with torch.no_grad():
         expected = reference.blocks[:5](reference.bn1(reference.conv_stem(images * 2 - 1)))
-    torch.testing.assert_close(backbone.Backbone()(images)[-1], expected, atol=2e-3, rtol=1e-3)
+    torch.testing.assert_close(
+        backbone.Backbone(images.device, torch.float32)(images)[-1], expected, atol=2e-3, rtol=1e-3
+    )
 
 
 def test_other_weights_are_refused(monkeypatch):
     monkeypatch.setattr(backbone, "_SHA256", "0")
     with pytest.raises(stv.InputError, match="reinstall"):
-        backbone.Backbone()
+        backbone.Backbone(torch.device("cpu"), torch.float32)
 
 
 def test_distances_and_dilation_agree_with_scipy(generator):
