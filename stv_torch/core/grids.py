@@ -53,16 +53,17 @@ def sample(maps: Tensor, points: Tensor, size: Size | None = None, padding: str 
     return values.reshape(len(maps), *points.shape[:-1])
 
 
-def look_up(maps: Tensor, places: Tensor, padding: str = "border") -> Tensor:
+def look_up(maps: Tensor, places: Tensor, padding: str = "border", *, corners: bool = False) -> Tensor:
     """Bilinear values (B, C, h, w) of (B, C, H, W) maps at (B, 2, h, w) places.
 
     A place is (x, y) from -1 at the maps' left or top edge to 1 at the other, whatever their resolution.
+    With `corners`, those are the centres of the outermost pixels instead.
     """
     grid = places.permute(0, 2, 3, 1)
     if padding == "border" and not has_all_operators(maps.device):  # Stop at the outermost pixels' centres.
-        limit = xy(1 - 1 / maps.shape[-1], 1 - 1 / maps.shape[-2], maps.device)
+        limit = xy(1 - (not corners) / maps.shape[-1], 1 - (not corners) / maps.shape[-2], maps.device)
         grid, padding = grid.clamp(-limit, limit), "zeros"
-    return F.grid_sample(maps, grid, padding_mode=padding, align_corners=False)
+    return F.grid_sample(maps, grid, padding_mode=padding, align_corners=corners)
 
 
 def from_host(values: np.ndarray, device: torch.device, dtype: type = np.float32) -> Tensor:

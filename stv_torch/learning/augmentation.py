@@ -14,7 +14,6 @@ from stv_torch.clip.footage import Footage
 from stv_torch.core.grids import (
     Size,
     as_colours,
-    enlarge,
     from_host,
     look_up,
     nearest_pixel,
@@ -62,10 +61,9 @@ class ReferenceFrame:
         self.keyframe, self.speaks_of, self.areas = keyframe, keyframe.speaks_of.cpu().numpy(), given.areas()
         self._view = View.around(given.patch, self.areas, footage.size, pixels)
         estimate = keyframe.estimate(self._view.level(0))
-        objects, self._present = estimate.probabilities[1:], estimate.levels.max(0) > 0
+        self._objects, self._present = estimate.probabilities[1:], estimate.levels.max(0) > 0
         self._colours = as_colours(self._view.look(footage, index))
-        self._cues = Cues.around(footage, self._view, index, objects)
-        self._objects = enlarge(objects, size_of(self._colours))
+        self._cues = Cues.around(footage, self._view, index, self._objects)
         self._random = random.Random(index + 1000 * seed)
 
     def copies(self, count: int) -> Iterator[Example]:
@@ -74,11 +72,11 @@ class ReferenceFrame:
         for mirrored, scale, degrees, blur, gain in ((False, 1.0, 0, 1, 1.0), *_COPIES[:count]):
             places = self._places(size, centre, centre, mirrored, scale, math.radians(degrees))
             blurred = resize(self._colours[None], (max(1, size[0] // blur), max(1, size[1] // blur)))
-            picture = look_up(blurred, places, "reflection")[0].mul_(gain).clamp_(0, 1)
+            picture = look_up(blurred, places, "reflection", corners=True)[0].mul_(gain).clamp_(0, 1)
             grid = places[0, :, ::2, ::2]
-            points = (grid.permute(1, 2, 0) + 1) * xy(size[1] / 2, size[0] / 2, grid.device) - 0.5
+            points = (grid.permute(1, 2, 0) + 1) * xy((size[1] - 1) / 2, (size[0] - 1) / 2, grid.device)
             pixels = nearest_pixel(self._view.picture.in_frame(points), size_of(keyframe.labels))
-            usable = grid.abs().amax(0) < 1
+            usable = grid.abs().amax(0) < 1.001
             if keyframe.unlabelled is not None:
                 usable &= ~take(keyframe.unlabelled, pixels)
             yield Example(picture, self._cues.at(places), take(keyframe.labels, pixels).long(), usable)
@@ -112,9 +110,9 @@ class ReferenceFrame:
         ]
         mirrored, angle = uniform(0, 3) < 1, leeway * uniform(-_RADIANS, _RADIANS)
         places = self._places(size, (height / 2, width / 2), aim, mirrored, scale, angle)
-        objects = look_up(self._objects[None], places, "zeros")[0]
+        objects = look_up(self._objects[None], places, "zeros", corners=True)[0]
         colours, alpha = (
-            look_up(self._colours[None], places)[0],
+            look_up(self._colours[None], places, corners=True)[0],
             objects.sum(0).mul_(2).sub_(0.5).clamp_(0, 1),
         )
         layer = torch.cat([(self._relit(colours) if is_alone else colours) * alpha, alpha[None]])
@@ -166,8 +164,8 @@ class ReferenceFrame:
         """(1, 2, H, W) where each new pixel lies in the given picture. (y, x) `pivot` shows `origin`."""
         cos, sin, flip = math.cos(angle) / scale, math.sin(angle) / scale, -1 if mirrored else 1
         x, y = np.arange(size[1]) - pivot[1], np.arange(size[0]) - pivot[0]
-        unit = 2 / np.array(size_of(self._colours)[::-1])[:, None]
-        across = (np.outer([flip * cos, sin], x) + np.array(origin)[::-1, None] + 0.5) * unit - 1
+        unit = 2 / (np.array(size_of(self._colours)[::-1])[:, None] - 1)
+        across = (np.outer([flip * cos, sin], x) + np.array(origin)[::-1, None]) * unit - 1
         down = np.outer([-flip * sin, cos], y) * unit
         device = self._colours.device
         return from_host(across[None, :, None], device) + from_host(down[None, ..., None], device)

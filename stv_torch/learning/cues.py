@@ -44,9 +44,11 @@ class Cues(NamedTuple):
         return cls.of(footage, view, flows, Survey.of(view, flows, F.avg_pool2d(objects, 3, 2, 1)))
 
     def at(self, places: Tensor) -> "Cues":
-        """The cues of a picture whose pixels were taken from (1, 2, H, W) places in this one."""
+        """The cues of a picture that was taken from (1, 2, H, W) places between this one's corners."""
         strides = zip(self, (2, 4, 16), strict=True)
-        return Cues(*(look_up(maps[None], places[..., ::step, ::step])[0] for maps, step in strides))
+        return Cues(
+            *(look_up(maps[None], places[..., ::step, ::step], corners=True)[0] for maps, step in strides)
+        )
 
 
 def motion_cues(flows: Tensor, survey: Survey, camera: np.ndarray) -> Tensor:

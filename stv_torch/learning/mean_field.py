@@ -6,6 +6,7 @@ from torch import Tensor
 from stv_torch.core.grids import from_host
 from stv_torch.core.ragged import weighted_rows
 
+_CERTAIN = 0.97
 _COLOUR_SPREAD = 0.16
 _STRENGTH = 5.0
 _MOST_COST = 30  # Keeps clear of slow denormals.
@@ -20,13 +21,14 @@ def mean_field(logits: Tensor, colours: Tensor, *, radius: int, pixels: int, ste
     if not radius:
         return probabilities
     flat, width = probabilities.flatten(1), logits.shape[2]
-    chosen = flat.amax(0).topk(min(pixels, flat.shape[1]), largest=False, sorted=False).indices
+    certainty, chosen = flat.amax(0).topk(min(pixels, flat.shape[1]), largest=False, sorted=False)
     dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     offsets = (dy * width + dx)[((dy + dx) % 2 == 0) | (abs(dy) + abs(dx) == 1)]  # A chequer is enough.
     around = (from_host(offsets[:, None], logits.device, np.int64) + chosen).clamp_(0, flat.shape[1] - 1)
     near = colours.flatten(1).gather(1, around.view(1, -1).expand(3, -1)).view(3, *around.shape)
     gaps = (near - near[:, len(offsets) // 2, None]).square_().sum(0)
-    weights = gaps.mul_(-0.5 / _COLOUR_SPREAD**2).clamp_min_(-_MOST_COST).softmax(0).T.contiguous()
+    weights = gaps.mul_(-0.5 / _COLOUR_SPREAD**2).clamp_min_(-_MOST_COST).softmax(0)
+    weights = weights.mul_(certainty < _CERTAIN).T.contiguous()
     own, rows, around = logits.flatten(1)[:, chosen], flat.T.contiguous(), around.T.contiguous()
     for _ in range(steps):
         rows[chosen] = own.add(weighted_rows(rows, around, weights).T, alpha=_STRENGTH).softmax(0).T

@@ -28,7 +28,8 @@ _LEAST_FLOWING = (
 )
 _HIDDEN_COST = 2.0
 _UNKNOWN_COST = 100.0
-_OUTPUT_THRESHOLD = 0.5  # In logits. It cuts halos.
+# In logits. They cut halos, which creep most where all is calm and the flow is reliable.
+_OUTPUT_THRESHOLD, _CALM_THRESHOLD = 0.45, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +130,7 @@ class PriorModel:
         warped = last.objects_in(origins[None], footage.size).mul_(reliability)
         carried = warped.sum(0) if len(warped) > 1 else warped[0]
         logits = away.add_((warped + carried).sub_(reliability), alpha=priors.warp)
+        logits.sub_(reliability, alpha=_CALM_THRESHOLD)
         identity = place = None
         if self._motion is not None:
             identity, place = warped * priors.identity_warp, elsewhere

@@ -17,7 +17,7 @@ from stv_torch.learning.view import View
 _LEARNING_ODDS = 0.8
 _SURE = 0.95
 _GLIMPSE = 0.3  # Less than this share of an object is not learned from: it may be the occluder's edge.
-_CARRIED = 0.3  # A label is not learned where the flow brought another object this surely.
+_CARRIED = 0.5  # A label is not learned where the flow brought another object this surely.
 
 
 class Observation(NamedTuple):

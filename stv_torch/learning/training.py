@@ -36,7 +36,7 @@ class Training:
     hidden: tuple[int, ...] = (128, 64)
     copies: int = 4  # altered ones of a given frame
     first_steps: int = 200
-    steps: int = 12  # for each later frame
+    steps: int = 8  # for each later frame
     batch: int = 1408
     rate: float = 4e-3
     seed: int = 0
