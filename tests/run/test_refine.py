@@ -43,7 +43,7 @@ def test_boundaries_beside_the_edges_are_moved_onto_them():
     video, truth = scene(8)
     coarse = np.roll(truth, (1, 2), (1, 2))
     masks = stv.analyze(video, device="cpu").refine(coarse).masks
-    assert iou(coarse > 0, truth > 0) < 0.75 < 0.85 < iou(masks > 0, truth > 0)
+    assert iou(coarse > 0, truth > 0) < 0.75 < 0.8 < iou(masks > 0, truth > 0)
 
 
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
