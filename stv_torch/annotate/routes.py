@@ -40,6 +40,8 @@ def application(session: Session, token: str) -> ASGIApp:
 
     def picture(request: Request) -> Response:
         found = previews.towards(frame_of(request), "sharp" in request.query_params)
+        if found.frame != frame_of(request) and "urgent" in request.query_params:
+            session.give_way()
         headers = {"x-frame": str(found.frame), "x-sharp": str(int(found.is_sharp))}
         return Response(found.jpeg, headers=headers, media_type="image/jpeg")
 

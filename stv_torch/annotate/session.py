@@ -1,6 +1,7 @@
 """One video on the page: its project, the thread that works on it, and the long job that may be running."""
 
 import base64
+import time
 import traceback
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
@@ -24,6 +25,7 @@ from stv_torch.run.confidence import frames_to_correct
 from stv_torch.run.results import FrameResult
 
 FAULTS = (InputError, MemoryError, OSError)  # which are not the program's
+_GIVEN_WAY = 0.6  # Seconds: longer than a request for a picture takes.
 _UNKNOWN = 255  # among confidences in hundredths
 
 Value = TypeVar("Value")
@@ -53,6 +55,7 @@ class Session:
         self._worker = Helper(torch.device("cpu"))  # It is alone on the device, so MPS may have it too.
         self._job: Job | None = None
         self._progress: Progress | None = None
+        self._resumes_at = 0.0
         self._worst: list[list[int]] = []
         self._revision, self._exported, self._fault = 0, list[str](), ""
 
@@ -96,6 +99,10 @@ class Session:
         job, self._job, self._progress = self._job, None, None
         if job is not None:
             job.close()
+
+    def give_way(self) -> None:
+        """Hold the job for a moment, as the user is waiting for the cores. Any thread may ask."""
+        self._resumes_at = time.monotonic() + _GIVEN_WAY
 
     def describe(self) -> dict[str, Any]:
         """All that the page shows, but for pictures and masks. Any thread may ask."""
@@ -144,7 +151,10 @@ class Session:
         if job is not self._job:
             return
         try:
-            self._progress = next(job)
+            if time.monotonic() < self._resumes_at:
+                time.sleep(0.05)
+            else:
+                self._progress = next(job)
             self.submit(lambda: self._turn(job))
         except StopIteration:
             self.stop()

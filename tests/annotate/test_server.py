@@ -2,12 +2,14 @@ import errno
 import json
 import os
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import stv_torch as stv
+from stv_torch.annotate import previews, session
 from stv_torch.io.exports.formats import FORMATS
 from tests.scenes import iou, read_masks, scene, write_frames, write_video
 
@@ -179,6 +181,17 @@ def test_a_stopped_propagation_goes_on_where_it_was(served):
         assert client.mask(39) is None
         client.finish("propagate")
         assert client.mask(39)[16, 57] == 1
+
+
+def test_a_job_waits_while_the_user_seeks(client, monkeypatch):
+    monkeypatch.setattr(previews, "_PATIENCE", -1)
+    monkeypatch.setattr(session, "_GIVEN_WAY", 600)
+    paint(client)
+    assert client.request("api/picture/7?urgent")[2]["x-frame"] == "0"
+    first = client.do("propagate")["revision"]
+    while (state := client.state())["job"] and state["revision"] < first + 4:  # Each turn counts.
+        time.sleep(0.05)
+    assert state["job"]["done"] == 0
 
 
 def test_a_job_that_fails_says_why(client, tmp_path):

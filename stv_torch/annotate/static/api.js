@@ -30,8 +30,8 @@ export const post = async (command, body = {}) =>
   stateOf(await ask(command, { method: "POST", body: JSON.stringify(body) }));
 
 /** The picture of `frame` or, while the server is on its way there, of a frame nearby. */
-export async function getPicture(frame, sharp) {
-  const response = await ask(`picture/${frame}${sharp ? "?sharp" : ""}`);
+export async function getPicture(frame, sharp, urgent) {
+  const response = await ask(`picture/${frame}?${sharp ? "sharp&" : ""}${urgent ? "urgent" : ""}`);
   return {
     frame: Number(response.headers.get("x-frame")),
     sharp: response.headers.get("x-sharp") === "1",

@@ -9,6 +9,7 @@ export class Frames {
   shown = null; // {frame, sharp, bitmap, runs}: a picture never shows with another frame's masks
   #resting = false;
   #staleMask = false;
+  #urgent = true; // whether the user asked for the frame, and a propagation should wait for it
   #busy = false;
   #timer;
 
@@ -20,7 +21,8 @@ export class Frames {
     return this.shown?.frame === this.wanted;
   }
 
-  go(frame) {
+  go(frame, urgent = true) {
+    this.#urgent = urgent;
     this.wanted = frame;
     this.#resting = false;
     clearTimeout(this.#timer);
@@ -42,7 +44,8 @@ export class Frames {
     try {
       while (!this.arrived || this.#staleMask || (this.#resting && !this.shown.sharp)) {
         const old = this.shown;
-        const picture = this.arrived && this.#staleMask ? old : await getPicture(this.wanted, this.#resting);
+        const onlyMask = this.arrived && this.#staleMask;
+        const picture = onlyMask ? old : await getPicture(this.wanted, this.#resting, this.#urgent);
         const sameMask = picture.frame === old?.frame && !this.#staleMask;
         this.#staleMask = false;
         this.shown = { ...picture, runs: sameMask ? old.runs : await getMask(picture.frame) };

@@ -47,7 +47,7 @@ function accept(state) {
   if (!selectedObject()) page.selected = state.objects[0]?.id ?? null;
   if (state.fault && (state.fault !== old.fault || old.job)) showError(new Error(state.fault));
   if (state.revision !== old.revision) frames.refreshMask();
-  if (page.following && Number.isInteger(state.job?.frame) && frames.arrived) frames.go(state.job.frame);
+  if (page.following && Number.isInteger(state.job?.frame) && frames.arrived) frames.go(state.job.frame, false);
   render();
 }
 
