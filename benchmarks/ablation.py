@@ -17,9 +17,9 @@ from stv_torch.propagation.recurrence import Walk
 def variants(preset: Preset) -> dict[str, Preset]:
     changes = {
         "as it is": {},
-        "without the warp prior": {"priors": Priors(warp=0)},
+        "without the warp prior": {"priors": Priors(warp=0, identity_warp=0)},
         "without the distance prior": {"priors": Priors(distance=0)},
-        "without the motion models": {"priors": Priors(motion=0)},
+        "without the motion models": {"priors": Priors(place=0, motion=0)},
         "without motion and position cues": {"cues": False},
         "without pasting": {"paste_side": 0},
     }

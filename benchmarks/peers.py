@@ -9,6 +9,7 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 from statistics import median
+from typing import Annotated
 
 import torch
 import typer
@@ -21,10 +22,10 @@ from stv_torch.cli.output import profile_table, say, table
 from stv_torch.core.devices import fastest_dtype, resolve_device
 from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.video.sources import open_video
-from stv_torch.presets import PRESETS
 from stv_torch.run.opening import OpenClip, Options
 
 _WARM_FRAMES = 2
+_PRESETS = ("accurate", "fast", "paper", "best")
 
 
 def time_peer(
@@ -76,22 +77,26 @@ def main(
     mask: Path,
     device: str = "auto",
     flow: str = "auto",
+    peer: Annotated[list[str] | None, typer.Option(help="Repeatable. By default all.")] = None,
     peer_seconds: float = 20,
     rounds: int = 3,
-    j: tuple[float, float, float] | None = typer.Option(
-        None, help="Of accurate, fast and paper, for the plot."
+    j: tuple[float, float, float, float] | None = typer.Option(
+        None, help="Of accurate, fast, paper and best, for the plot."
     ),
     plot: Path = Path("speed.png"),
 ) -> None:
     chosen, ids = resolve_device(device), torch.from_numpy(MaskReader().read(mask).ids > 0).long()
-    timers = {preset: partial(time_preset, preset, frames, mask, chosen, flow) for preset in PRESETS}
-    for name, peer in PEERS.items():
-        timer = partial(time_peer, peer, frames, ids, chosen)
+    timers = {preset: partial(time_preset, preset, frames, mask, chosen, flow) for preset in _PRESETS}
+    chosen_peers = {name: PEERS[name] for name in peer or PEERS}
+    for name, model in chosen_peers.items():
+        timer = partial(time_peer, model, frames, ids, chosen)
         dtype = min({torch.float32, fastest_dtype(chosen)}, key=partial(timer, budget=peer_seconds / 5))
         timers[name] = partial(timer, dtype, peer_seconds)
     # The methods take turns, since a machine's speed drifts.
     times = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
-    ours, peers = ({name: median(turn[name] for turn in times) for name in kind} for kind in (PRESETS, PEERS))
+    ours, peers = (
+        {name: median(turn[name] for turn in times) for name in kind} for kind in (_PRESETS, chosen_peers)
+    )
     rows = ((name, spent, f"{min(peers.values()) / spent:.2f}") for name, spent in (ours | peers).items())
     table(("method", "seconds a frame", "times the fastest peer"), rows)
     if j is not None:

@@ -1,7 +1,9 @@
 """How time and memory grow: with length, size, objects and masks; and RAFT against plain torchvision."""
 
+import contextlib
 import multiprocessing
 import resource
+import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +17,7 @@ from PIL import Image
 
 import stv_torch as stv
 from benchmarks.common import Case, cases, seconds
+from stv_torch.cli import main
 from stv_torch.cli.output import table
 from stv_torch.core.patches import resize_labels
 from stv_torch.evaluation.metrics import region_similarity
@@ -49,13 +52,34 @@ def _streamed(
     return seconds(run), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, scores
 
 
+def _commanded(arguments: list[str]) -> tuple[float, float]:
+    """Seconds and peak GB of the program."""
+
+    def run() -> None:
+        with contextlib.suppress(SystemExit), contextlib.redirect_stdout(sys.stderr):
+            main(arguments)
+
+    return seconds(run), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
 @app.command()
 def length(davis: Path, preset: str = "accurate", clip: str = "swing") -> None:
-    """100 and 1,000 frames of a clip whose first 51 are played back and forth. A lap is 100 frames."""
+    """`stv segment` on 100 and 1,000 frames of a clip whose first 51 are played back and forth."""
     case, rows = _case(davis, clip), []
+    files = list_images(case.video)
     for count in (100, 1000):
         order = [50 - abs(t % 100 - 50) for t in range(count)]
-        spent, peak, j = _alone(_streamed, list_images(case.video), case.truth, order, preset)
+        with tempfile.TemporaryDirectory() as folder:
+            frames, mask, output = (Path(folder, name) for name in ("frames", "mask.png", "out"))
+            frames.mkdir()
+            for index, source in enumerate(order):
+                (frames / f"{index:05d}.jpg").symlink_to(files[source].absolute())
+            Image.fromarray(case.truth[0]).save(mask)
+            spent, peak = _alone(
+                _commanded, ["segment", str(frames), str(mask), "-o", str(output), "--preset", preset]
+            )
+            masks = (np.asarray(Image.open(path)) > 0 for path in list_images(output))
+            j = [region_similarity(found, case.truth[t] > 0) for found, t in zip(masks, order, strict=True)]
         rows.append((f"{count} frames", spent, peak, mean(j[1:100]), mean(j[-99:])))
     table((preset, "seconds", "peak GB", "J, first lap", "J, last lap"), rows)
 
