@@ -12,6 +12,7 @@ from stv_torch.core.patches import Estimate
 from stv_torch.errors import InputError
 from stv_torch.learning.follower import Learned
 from stv_torch.learning.foreign_backbone import BackboneArgument, ForeignBackbone
+from stv_torch.learning.priors import Priors
 from stv_torch.motion.flow import Dis
 from stv_torch.propagation.colour_model import ColourMixtures
 from stv_torch.propagation.recurrence import Walk
@@ -105,6 +106,7 @@ PRESETS = {
                 batch=944,
                 paste_side=145,
                 smoothing_radius=2,
+                priors=Priors(calm=0.5),
             ),
         ),
         Preset(

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from stv_torch.core.devices import Helper, plain_modes, upload
 from stv_torch.core.grids import bounded_size, resize
+from stv_torch.core.heap import trim_heap
 from stv_torch.core.patches import Patch
 from stv_torch.core.stopwatch import Stopwatch
 from stv_torch.io.video.frames import Video
@@ -20,6 +21,7 @@ from stv_torch.motion.flow import Flow
 
 WORKING_PIXELS = 427 * 240
 _BLOCK = 8  # Frame pairs for one call of the flow, so that RAFT can batch them and share encodings.
+_TRIM_BLOCKS = 6  # Between trims of the heap, which would else grow with the video.
 _FRAME_BYTES = 640 * 2**20
 _KEPT_FLOW_BYTES = 512 * 2**20  # About 650 frames.
 _UPLOADED_FRAMES = 8  # At full size. Each is used a few times in a row.
@@ -183,6 +185,8 @@ class Footage:
 
     def _estimate(self, block: int) -> Tensor:
         with plain_modes(self.device):
+            if block % _TRIM_BLOCKS == _TRIM_BLOCKS - 1:
+                trim_heap()
             frames = self._decode_block(block)
             with self._estimating, self.stopwatch("flow"):
                 fields = torch.stack([field.half() for field in self._flow(self, frames)])

@@ -28,8 +28,7 @@ _LEAST_FLOWING = (
 )
 _HIDDEN_COST = 2.0
 _UNKNOWN_COST = 100.0
-# In logits. They cut halos, which creep most where all is calm and the flow is reliable.
-_OUTPUT_THRESHOLD, _CALM_THRESHOLD = 0.45, 0.5
+_OUTPUT_THRESHOLD = 0.45  # In logits. It cuts halos.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +36,7 @@ class Priors:
     """The weight of each prior, in logits."""
 
     warp: float = 1.5  # for the last mask, moved along reliable flow
+    calm: float = 0.2  # for the background wherever the flow is reliable, which is where halos creep
     distance: float = 0.15  # for each grid point away from that mask
     # Between objects only:
     identity_warp: float = 2.0  # more for the moved mask
@@ -130,7 +130,7 @@ class PriorModel:
         warped = last.objects_in(origins[None], footage.size).mul_(reliability)
         carried = warped.sum(0) if len(warped) > 1 else warped[0]
         logits = away.add_((warped + carried).sub_(reliability), alpha=priors.warp)
-        logits.sub_(reliability, alpha=_CALM_THRESHOLD)
+        logits.sub_(reliability, alpha=priors.calm)
         identity = place = None
         if self._motion is not None:
             identity, place = warped * priors.identity_warp, elsewhere
