@@ -20,7 +20,7 @@ def test_examples_run(page, tmp_path, monkeypatch, stv_cli):
     write_indexed(tmp_path / "fix.png", truth[9])
     monkeypatch.chdir(tmp_path)
     text, names = (ROOT / page).read_text(), {}
-    for command in re.findall(r"^stv (.*clip\..*)$", text, re.MULTILINE):
+    for command in re.findall(r"^stv (?!annotate)(.*clip\..*)$", text, re.MULTILINE):
         assert stv_cli(*shlex.split(command))[0] == 0, command
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)

@@ -23,7 +23,7 @@ WORKING_PIXELS = 427 * 240
 _BLOCK = 8  # Frame pairs for one call of the flow, so that RAFT can batch them and share encodings.
 _TRIM_BLOCKS = 6  # Between trims of the heap, which would else grow with the video.
 _FRAME_BYTES = 640 * 2**20
-_KEPT_FLOW_BYTES = 512 * 2**20  # About 650 frames.
+_KEPT_FLOW_BYTES = 160 * 2**20  # About 200 frames.
 _UPLOADED_FRAMES = 8  # At full size. Each is used a few times in a row.
 _WORKING_FRAMES = 128  # More than a window has.
 

@@ -24,7 +24,7 @@ def new_page(width=1280, height=720):
         )
         with contextlib.closing(browser):
             page, errors = browser.new_page(viewport={"width": width, "height": height}), []
-            page.set_default_timeout(180_000)
+            page.set_default_timeout(90_000)
             page.on("pageerror", errors.append)
             yield page, errors
 

@@ -200,7 +200,9 @@ const clicks = {
   play,
   worst() {
     const { worst } = page.state;
-    const [frame, selected] = worst[(worst.findIndex(([at]) => at === frames.wanted) + 1) % worst.length];
+    // Pressed again, it goes on to the next worst. Where a propagation left the view does not count.
+    const shown = page.following ? -1 : worst.findIndex(([at]) => at === frames.wanted);
+    const [frame, selected] = worst[(shown + 1) % worst.length];
     page.selected = selected;
     goTo(frame);
   },
