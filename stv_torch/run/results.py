@@ -83,6 +83,8 @@ class Run:
                 if writing is not None:
                     writing.result()
                 writing = writer.submit(export.add, data)
+                if frame.index == len(self.video) - 1:  # The next step ends the run, which drops its frames.
+                    writing.result()
             if writing is not None:
                 writing.result()
 

@@ -108,7 +108,7 @@ def test_sound_code_neither_fails_nor_waits():
 
 
 def test_a_fault_deep_in_the_learning_thread_is_caught(monkeypatch):
-    monkeypatch.setattr(follower.PseudoLabels, "labels", lambda labels: labels.visible + torch.ones(1))
+    monkeypatch.setattr(follower.PseudoLabels, "labels", lambda labels: labels.probabilities + torch.ones(1))
     video, truth = scene(4)
     with pytest.raises(DeviceFault, match="host and on the device"), PretendedDevice("cuda") as gpu:
         stv.segment(video, truth[0], preset="fast", flow="dis", device=gpu.device)

@@ -129,7 +129,8 @@ def test_a_stream_is_written_as_it_comes_and_only_whole(tmp_path, clip):
             yield frame
 
     stv.Stream(result._run, frames()).save(tmp_path / "out")
-    assert seen == [0, 1, 2, 3, 4, 5]
+    assert len(seen) == 6
+    assert all(index - 1 <= count <= index for index, count in enumerate(seen))  # One is being written.
 
 
 @pytest.mark.parametrize(

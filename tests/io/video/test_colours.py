@@ -1,12 +1,11 @@
 """Files are made from the standards' equations, so that no fault of a converter cancels itself out."""
 
-from fractions import Fraction
-
 import av
 import numpy as np
 import pytest
 
 from stv_torch.io.exports.video_writer import video_writer
+from stv_torch.io.video.sources import open_video
 from tests.io.video.test_frames import pixels
 
 COLOURS = np.array(
@@ -81,6 +80,6 @@ def test_other_matrices_are_refused_by_name(tmp_path, clip, refused, matrix, cur
 
 @pytest.mark.parametrize("rows", [64, 63])
 def test_written_video_keeps_its_colours(tmp_path, rows):
-    with video_writer(tmp_path / "a.mp4", (rows, 96), [Fraction(0), Fraction(1, 25)]) as add:
+    with video_writer(tmp_path / "a.mp4", open_video(np.zeros((1, rows, 96, 3), np.uint8)), "overlay") as add:
         add(0, PICTURE[:rows].astype(np.uint8))
     assert error(pixels(tmp_path / "a.mp4")[0]) <= 5
