@@ -27,6 +27,7 @@ from stv_torch.propagation.confidence import UNSEEN, Assessor, Signs, agreement
 _SPECK = 0.005  # Less than this share of an object's usual area is noise.
 _COMEBACK = 0.1  # The share that an object needs to be found again once it is lost.
 _UNSEEN_SHARE = 0.3  # Of its probability, an object that is not seen keeps too little to win a pixel.
+# Near the fit. Real clips seldom lose half an object at once, so the weight of a jolt is set by hand.
 _SIGNS = Signs(doubt=3.1, settled_doubt=8.0, dissent=0.1, contact=0.25, change=0.12, jolt=0.5)
 _SMOOTHED_SHARE = 0.12  # Of the searched pixels.
 

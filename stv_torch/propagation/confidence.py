@@ -1,8 +1,8 @@
 """The J that each mask probably has, from a few signs of trouble that cost next to nothing.
 
 A model's own doubt says how much of a mask is at stake, and what is at stake goes wrong over time. The
-flow and the object's size are witnesses that know nothing of the model. benchmarks/confidence.py fits the
-weights, and checks them on clips that it leaves out.
+flow and the object's size are witnesses that know nothing of the model. benchmarks/confidence.py checks the
+weights, and fits them anew on all clips but one.
 """
 
 from typing import NamedTuple
