@@ -73,7 +73,7 @@ class Trainer:
         """Take in any keyframes that are new, and then the `frame` that the pass has reached."""
         if self._learner is None or (frame in keyframes and self._learned.get(frame) is not keyframes[frame]):
             with self._footage.stopwatch("first training"):
-                self._learn_keyframes(keyframes, frame)
+                self._learn_keyframes(keyframes)
         if frame in keyframes:
             if (reference := self._reference(frame, keyframes[frame])).areas.any():
                 self._references = [*self._references, reference][-_REFERENCES:]
@@ -81,7 +81,7 @@ class Trainer:
             with self._footage.stopwatch("training"):
                 self._learn_frame(labels)
 
-    def _learn_keyframes(self, keyframes: Mapping[int, Keyframe], frame: int) -> None:
+    def _learn_keyframes(self, keyframes: Mapping[int, Keyframe]) -> None:
         settings, earlier, self._earlier = self._settings, self._earlier, None
         classes = len(next(iter(keyframes.values())).speaks_of)
         if earlier and earlier._learner and earlier.classifier.classes == classes:

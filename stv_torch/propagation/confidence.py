@@ -5,9 +5,10 @@ flow and the object's size are witnesses that know nothing of the model. benchma
 weights, and fits them anew on all clips but one.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.opencv import cv2
@@ -19,6 +20,8 @@ _SMOOTH_CHANGE = 0.1  # Of the log of an area, in one frame.
 _MOST_CHANGE = 2.0  # Of the log of an area.
 # An empty mask is right if the object is hidden and wrong if it is lost, and nothing tells the two apart.
 UNSEEN = 0.4
+
+Maps = TypeVar("Maps", np.ndarray, Tensor)
 
 
 class Signs(NamedTuple):
@@ -43,7 +46,7 @@ def own_confidence(levels: np.ndarray) -> np.ndarray:
     return (masses[:, 128:].sum(1) + 1) / (counts[:, 128:].sum(1) + masses[:, :128].sum(1) + 1)
 
 
-def agreement(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def agreement(first: Maps, second: Maps) -> Maps:
     """(N,) J between two sets of (N, h, w) masks; 1 where both are empty."""
     return ((first & second).sum((1, 2)) + 0.5) / ((first | second).sum((1, 2)) + 0.5)
 

@@ -60,9 +60,7 @@ def blended_confidence(
 
     The sweeps err apart, so the more evenly they count, the more their agreement is the measure.
     """
-    first, second = ahead > 0.5, back > 0.5
-    alike = ((first & second).sum((1, 2)) + 0.5) / ((first | second).sum((1, 2)) + 0.5)
-    agreed, weight = torch.stack([alike, share]).cpu().numpy()
+    agreed, weight = torch.stack([agreement(ahead > 0.5, back > 0.5), share]).cpu().numpy()
     own = [
         own_confidence(part.levels) if part.confidence is None else part.confidence
         for part in (forward, backward)
