@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from stv_torch.errors import InputError
 
 # On a CPU, batches that stay near the cache are faster than large ones.
 _CPU_BATCH_BYTES = 32 * 2**20
+_CPU_BAND_BYTES = 8 * 2**20
 
 Value = TypeVar("Value")
 
@@ -78,6 +80,16 @@ def batch_size(item_bytes: int, device: torch.device) -> int:
     """How many items of `item_bytes` each to work on at once. On CUDA, a quarter of the free memory."""
     budget = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_BATCH_BYTES
     return max(1, budget // max(1, item_bytes))
+
+
+def bands(rows: int, row_bytes: int, device: torch.device) -> list[range]:
+    """The rows of a map that is made only to be used at once, in as few runs as suit the device.
+
+    On a CPU, a large map misses the cache, and the system has to clear fresh pages for it each time.
+    """
+    count = math.ceil(rows * row_bytes / _CPU_BAND_BYTES) if device.type == "cpu" else 1
+    step = math.ceil(rows / count)
+    return [range(top, min(top + step, rows)) for top in range(0, rows, step)]
 
 
 @contextlib.contextmanager

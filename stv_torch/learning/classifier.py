@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from stv_torch.core.devices import fastest_dtype
+from stv_torch.core.devices import bands, fastest_dtype
 from stv_torch.core.grids import from_host
 
 _BETAS = (0.9, 0.999)
@@ -99,21 +99,27 @@ class Classifier:
         """
         _, *rest = self.layers(self.parameters.to(self.dtype))
         first = self.layers(self.parameters)[0]
-        hidden = (self._shift @ first).to(self.dtype)
         weights = (first * self._scale[:, None])[: self.inputs].to(self.dtype)
-        for level, part in zip(
-            levels[::-1], weights.split([level.shape[2] for level in levels])[::-1], strict=True
-        ):
-            size = level.shape[:2]
-            if hidden.ndim == 3:
-                hidden = F.interpolate(
-                    hidden[None].permute(0, 3, 1, 2), size, mode="bilinear", align_corners=True
-                )
-                hidden = hidden[0].flatten(1).T.addmm_(level.flatten(0, 1), part)
-            else:
-                hidden = torch.addmm(hidden, level.flatten(0, 1), part)
-            hidden = hidden.unflatten(0, size)
-        hidden = hidden.flatten(0, 1)
-        for weight in rest:
-            hidden = hidden.relu_() @ weight
-        return hidden.T.to(torch.float32, memory_format=torch.contiguous_format).unflatten(1, size)
+        parts = weights.split([level.shape[2] for level in levels])
+        coarse = torch.addmm((self._shift @ first).to(self.dtype), levels[-1].flatten(0, 1), parts[-1])
+        coarse = coarse.unflatten(0, levels[-1].shape[:2])
+        for level, part in zip(levels[-2:0:-1], parts[-2:0:-1], strict=True):
+            coarse = _refined(coarse, level, part)
+        finest, rows = levels[0], []
+        row_bytes = 2 * finest.shape[1] * coarse.shape[2] * coarse.element_size()
+        for band in bands(len(coarse), row_bytes, coarse.device):
+            own = finest[2 * band.start : 2 * band.stop + 1]
+            hidden = _refined(coarse[band.start : band.stop + 1], own, parts[0])[: 2 * len(band)].flatten(
+                0, 1
+            )
+            for weight in rest:
+                hidden = hidden.relu_() @ weight
+            rows.append(hidden.T)
+        return torch.cat(rows, 1).float().contiguous().unflatten(1, finest.shape[:2])
+
+
+def _refined(coarse: Tensor, level: Tensor, weight: Tensor) -> Tensor:
+    """(h, w, K) a coarser level's sums, enlarged, plus the (h, w, D) `level` through its (D, K) `weight`."""
+    size = level.shape[:2]
+    sums = F.interpolate(coarse[None].permute(0, 3, 1, 2), size, mode="bilinear", align_corners=True)
+    return sums[0].flatten(1).T.addmm_(level.flatten(0, 1), weight).unflatten(0, size)
