@@ -13,8 +13,9 @@ _SWOLLEN = 1.25  # Times that area, for an object to have taken in another thing
 _SWOLLEN_RATE = 0.03  # unless it stays so.
 _OWN_SHARE = 1 / 3  # Of the whole, for the parts that go on as before to be the object.
 # In square roots of the object's area, which is about its width:
-_PARTING_SPEED = 0.1  # a frame, for a part to be another thing,
-_PARTING_GAP = 0.35  # once it is this far from the rest; a pole in front leaves less
+# A part is another thing at one of these speeds a frame, once it is this far from the rest. A pole in front
+# leaves a narrow gap too, but between parts that move nearly alike.
+_PARTINGS = (0.1, 0.35), (0.3, 0.0)
 _LEAP = 0.4  # between where the flow and its own course put an object, for both places to be searched
 
 
@@ -37,16 +38,22 @@ class Strays:
                 self._area[n] += _AREA_RATE * (areas[n] - self._area[n])
                 continue
             self._area[n] += _SWOLLEN_RATE * (areas[n] - self._area[n])
-            gap = round(_PARTING_GAP * self._area[n] ** 0.5 / survey.grid.step_x)
-            joined = cv2.dilate(expected[n].view(np.uint8), np.ones((gap + 1, gap + 1), np.uint8))
-            count, labels = cv2.connectedComponents(joined)
-            parts = (labels == np.arange(1, count)[:, None, None]) & expected[n]
-            weights = parts * survey.objects[n]
-            slips = np.linalg.norm(median_flow(back, weights) - self._velocity[n], axis=1)
-            is_stray, masses = slips > _PARTING_SPEED * self._area[n] ** 0.5, weights.sum((1, 2))
-            if masses[~is_stray].sum() > _OWN_SHARE * masses.sum():
-                strays[n] = parts[is_stray].any(0)
+            width = self._area[n] ** 0.5
+            for speed, gap in _PARTINGS:
+                parts = _parts(expected[n], round(gap * width / survey.grid.step_x))
+                weights = parts * survey.objects[n]
+                slips = np.linalg.norm(median_flow(back, weights) - self._velocity[n], axis=1)
+                is_stray, masses = slips > speed * width, weights.sum((1, 2))
+                if masses[~is_stray].sum() > _OWN_SHARE * masses.sum():
+                    strays[n] |= parts[is_stray].any(0)
         return strays
+
+
+def _parts(cells: np.ndarray, gap: int) -> np.ndarray:
+    """(K, h, w) the pieces of an (h, w) mask that lie more than `gap` cells apart."""
+    joined = cv2.dilate(cells.view(np.uint8), np.ones((gap + 1, gap + 1), np.uint8))
+    count, labels = cv2.connectedComponents(joined)
+    return (labels == np.arange(1, count)[:, None, None]) & cells
 
 
 class Leaps:
