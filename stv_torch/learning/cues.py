@@ -79,11 +79,14 @@ def change_cues(footage: Footage, view: View, frames: tuple[int, int, int], came
 
 
 def position_cues(survey: Survey) -> np.ndarray:
-    """(3, h, w) on level 3: the offset from a lone object, and the distance to the nearest one."""
+    """(3, h, w) on level 3: the offset from a lone object or the height among several, and the distance."""
     mass, centre, variance = moments(survey.objects, survey.grid)
     unit = _POSITION_SPREADS * (np.sqrt(variance.mean(1)) + survey.grid.step_x / 2)
     points = np.stack(np.meshgrid(*survey.grid.every(2).lines()))
     offsets = ((points - centre[..., None, None]) / unit[:, None, None, None])[mass > 0.025]
     distance = np.tanh(np.hypot(offsets[:, 0], offsets[:, 1])).min(0, initial=1)
     lone = np.tanh(offsets[0]) if len(offsets) == len(mass) == 1 else 0 * points
+    if len(mass) > 1:  # Objects swap sides, but a rider stays on top.
+        _, middle, spread = moments(survey.objects.sum(0, keepdims=True), survey.grid)
+        lone[1] = np.tanh((points[1] - middle[0, 1]) / (2 * np.sqrt(spread[0, 1]) + 1))
     return np.concatenate([lone, distance[None]])

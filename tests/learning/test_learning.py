@@ -6,10 +6,12 @@ import torch.nn.functional as F
 from scipy import ndimage
 
 import stv_torch as stv
+from stv_torch.core import devices
 from stv_torch.core.grids import dilate
 from stv_torch.core.patches import Patch
 from stv_torch.learning import backbone
 from stv_torch.learning.classifier import Classifier
+from stv_torch.learning.cues import position_cues
 from stv_torch.learning.features import Features
 from stv_torch.learning.samples import draw
 from stv_torch.learning.search_region import FAR, distance_to
@@ -44,7 +46,12 @@ def test_written_gradients_agree_with_autograd(generator, classifier_of):
     torch.testing.assert_close(classifier.gradient(inputs, torch.where(allowed.T, 0, -1e4)), parameters.grad)
 
 
-def test_dense_logits_equal_those_of_sampled_pixels(generator, classifier_of):
+@pytest.fixture(params=[2**10, 2**14, 2**30])
+def any_bands(request, monkeypatch):
+    monkeypatch.setattr(devices, "_CPU_BAND_BYTES", request.param)
+
+
+def test_dense_logits_equal_those_of_sampled_pixels(generator, classifier_of, any_bands):
     levels = [torch.randn((16 >> n) + 1, (24 >> n) + 1, 3 + n, generator=generator) for n in range(4)]
     inputs = Features(levels, torch.zeros(3, 17, 25)).at(torch.arange(17 * 25))
     classifier = classifier_of(inputs)
@@ -52,7 +59,7 @@ def test_dense_logits_equal_those_of_sampled_pixels(generator, classifier_of):
     torch.testing.assert_close(classifier.logits(levels).flatten(1).T, expected)
 
 
-def test_the_folded_backbone_equals_timms(generator):
+def test_the_folded_backbone_equals_timms(generator, any_bands):
     reference = timm.create_model("tf_efficientnet_lite0").eval()
     reference.load_state_dict(dict(zip(reference.state_dict(), backbone._checkpoint().values(), strict=True)))
     images = torch.rand(1, 3, 49, 65, generator=generator)
@@ -88,3 +95,11 @@ def test_the_cameras_motion_is_taken_out():
 def test_draws_follow_the_weights():
     drawn = draw(torch.tensor([0.0, 1, 0, 3, 0]), 400, np.random.default_rng(0))
     assert drawn.bincount(minlength=5).tolist() == [0, 100, 0, 300, 0]
+
+
+def test_position_tells_several_objects_their_height_but_not_their_side():
+    objects = np.zeros((2, 41, 61), np.float32)
+    objects[0, 10:20, 10:20] = objects[1, 20:30, 40:50] = 1
+    across, down, _ = position_cues(Survey(Patch.covering((41, 61), (41, 61)), objects, None, None))
+    assert not across.any()
+    assert down[6, 7] < -0.4 and down[13, 22] > 0.4
