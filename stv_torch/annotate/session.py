@@ -170,7 +170,8 @@ class Session:
             if project.is_fresh.all():
                 keys = project.prompted
                 scores = torch.from_numpy(np.stack([project.confidence[key] for key in keys], 1))
-                worst = frames_to_correct(scores, project.marked, 3, keys)
+                given = {at: [key in own.speaks_of for key in keys] for at, own in project.marked.items()}
+                worst = frames_to_correct(scores, given, 3, keys)
                 self._worst = [[int(found), found.object_id] for found in worst]
             yield Progress("tracking", int(project.is_fresh.sum()), frame)
 

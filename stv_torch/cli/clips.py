@@ -72,7 +72,7 @@ def segment(
 
 def _advise(scores: "Tensor", run: "Run") -> None:
     """Say where objects are probably lost, and where a correction would help most."""
-    from stv_torch.run.confidence import frames_to_correct, lost_spans
+    from stv_torch.run.confidence import lost_spans
 
     ids = run.objects.ids
     for name, spans in zip(ids, lost_spans(scores), strict=True):
@@ -80,7 +80,7 @@ def _advise(scores: "Tensor", run: "Run") -> None:
             shown = [f"{span[0]} to {span[-1]}" if len(span) > 1 else str(span[0]) for span in spans[:5]]
             more = f" and {sum(map(len, spans[5:]))} more" if spans[5:] else ""
             note(f"warning: object {name} is probably lost or hidden on frames {', '.join(shown)}{more}")
-    if worst := frames_to_correct(scores, run.keyframes, 3, ids):
+    if worst := run.frames_to_correct(scores, 3):
         advice = (
             f"frame {t} (object {t.object_id}, confidence {scores[t, ids.index(t.object_id)]:.2f})"
             for t in worst

@@ -21,6 +21,7 @@ class Keyframe:
     labels: Tensor  # (H, W) uint8 classes
     speaks_of: Tensor  # (C,) bool; true for the background
     unlabelled: Tensor | None = None  # (H, W) bool: nothing is learned from these pixels
+    is_mended: bool = False  # whether it is a tracked mask after clicks, whose outline is still the tracker's
 
     def estimate(self, patch: Patch) -> Estimate:
         """The mask on a grid."""

@@ -16,6 +16,7 @@ from stv_torch.core.grids import (
     as_colours,
     from_host,
     look_up,
+    near_boundary,
     nearest_pixel,
     resize,
     size_of,
@@ -42,6 +43,7 @@ _STREAKS = (1, 1, 1, 3, 5, 7)  # Lengths of motion blur, in pixels.
 _PLACES = 12  # Tried for each paste.
 _CROP_STEP = 64
 _BORDER = 24  # Pixels of background around a pasted object.
+_UNSURE_RIM = 2  # Grid points to either side of a mended mask's outline, which are not learned from.
 
 
 class Example(NamedTuple):
@@ -79,7 +81,10 @@ class ReferenceFrame:
             usable = grid.abs().amax(0) < 1.001
             if keyframe.unlabelled is not None:
                 usable &= ~take(keyframe.unlabelled, pixels)
-            yield Example(picture, self._cues.at(places), take(keyframe.labels, pixels).long(), usable)
+            labels = take(keyframe.labels, pixels).long()
+            if keyframe.is_mended:
+                usable &= ~near_boundary(labels, _UNSURE_RIM)
+            yield Example(picture, self._cues.at(places), labels, usable)
 
     def pasted(self, frame: Observation, taken: Tensor, usual_area: np.ndarray, side: int) -> Example:
         """The objects at about their (N,) usual area, in a crop of a later frame with (h, w) labels `taken`.

@@ -24,6 +24,7 @@ _BUILT_REFERENCES = 32  # Kept from first training, at a few megabytes each.
 _REFERENCES = 4  # The latest keyframes, whose objects are pasted in turn.
 _KEYFRAME_SAMPLES, _COPY_SAMPLES = 9, 4.5  # In batches.
 _CORRECTION_SHARE = 0.3  # Of first training's steps, for a keyframe that comes after it.
+_CROWD_RATE = 0.5  # Of the learning rate, with several objects: what tells them apart is often slight.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +64,10 @@ class Trainer:
         assert self._learner is not None
         return self._learner.classifier
 
+    @property
+    def _rate(self) -> float:
+        return self._settings.rate * (_CROWD_RATE if self.classifier.classes > 2 else 1)
+
     def features(self, picture: Tensor, cues: Cues) -> Features:
         """The classifier's inputs."""
         with self._footage.stopwatch("backbone"):
@@ -75,7 +80,9 @@ class Trainer:
             with self._footage.stopwatch("first training"):
                 self._learn_keyframes(keyframes)
         if frame in keyframes:
-            if (reference := self._reference(frame, keyframes[frame])).areas.any():
+            reference = self._reference(frame, keyframes[frame])
+            # Pastes are there to show true boundaries, which a mended mask does not have.
+            if reference.areas.any() and not reference.keyframe.is_mended:
                 self._references = [*self._references, reference][-_REFERENCES:]
         elif labels is not None:
             with self._footage.stopwatch("training"):
@@ -118,7 +125,7 @@ class Trainer:
             steps = int(_CORRECTION_SHARE * steps) * bool(new)
             self._learner.forget_frames()
         self._learner.set_given(given, keep=keyframes.keys())
-        self._learner.train(steps, settings.rate)
+        self._learner.train(steps, self._rate)
         self._learned = dict(keyframes)
 
     def _learn_frame(self, frame: PseudoLabels) -> None:
@@ -137,7 +144,7 @@ class Trainer:
                     example, self.features(example.picture, example.cues), known, learner.paste_samples
                 )
             )
-        learner.train(settings.steps, settings.rate)
+        learner.train(settings.steps, self._rate)
 
     def _reference(self, index: int, keyframe: Keyframe) -> ReferenceFrame:
         return self._built.get(

@@ -1,6 +1,6 @@
 """The confidence of a run's masks, and which frames and objects are most worth correcting."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -81,28 +81,29 @@ class Correction(int):
 
 
 def frames_to_correct(
-    scores: Tensor, given: Collection[int], count: int, ids: Collection[int]
+    scores: Tensor, given: Mapping[int, Sequence[bool]], count: int, ids: Collection[int]
 ) -> list[Correction]:
     """Up to `count` frames where a mask would help most, best first, from the (T, N) confidence of `ids`.
 
-    A mask mends the doubt of the frames around it, as far as it is nearer to them than the given ones.
-    It cannot mend more of an object than is wrong on its own frame.
+    `given` says which of them each keyframe speaks of. A mask mends the doubt of the frames around it, as
+    far as it is nearer to them than the object's given ones. It cannot mend more of an object than is wrong
+    on its own frame.
     """
     doubt, frames = 1 - scores.cpu().numpy(), np.arange(len(scores))
     candidates, chosen = frames[:: len(frames) // _MOST_CANDIDATES + 1], list[Correction]()
+    old = np.full(doubt.shape, len(frames))
+    for frame, speaks_of in given.items():
+        old = np.where(speaks_of, np.minimum(old, np.abs(frames - frame)[:, None]), old)
+
+    def mended(frame: int) -> np.ndarray:
+        new = np.abs(frames - frame)[:, None]
+        return np.exp(-new / (_REACH * len(frames))) * old / (old + new)
+
     while len(chosen) < count and len(candidates := np.setdiff1d(candidates, [*given, *chosen])):
-        old = np.abs(np.array([*given, *chosen])[:, None] - frames).min(0, initial=len(frames))
-        new = np.abs(candidates[:, None] - frames)
-        mended = np.exp(-new / (_REACH * len(frames))) * old / (old + new)
-        gains = np.stack(
-            [
-                weights @ np.minimum(doubt, doubt[frame])
-                for frame, weights in zip(candidates, mended, strict=True)
-            ]
-        )
+        gains = np.stack([(mended(frame) * np.minimum(doubt, doubt[frame])).sum(0) for frame in candidates])
         best = int(gains.sum(1).argmax())
-        chosen.append(Correction(int(candidates[best]), list(ids)[gains[best].argmax()]))
-        doubt = doubt * (1 - mended[best, :, None])
+        chosen.append(pick := Correction(int(candidates[best]), list(ids)[gains[best].argmax()]))
+        doubt, old = doubt * (1 - mended(pick)), np.minimum(old, np.abs(frames - pick)[:, None])
     return chosen
 
 

@@ -29,6 +29,7 @@ class _Given:
     mask: Tensor  # (H, W) bool, on the host
     prompt: Prompt | None = None  # that the mask is the answer to
     start: Tensor | None = None  # the mask that its clicks began from
+    is_mended: bool = False  # whether that was a tracked one
     is_tracked: bool = False  # whether anything has been tracked from it
 
 
@@ -91,7 +92,8 @@ class Editor:
             if old:  # The others as they are without it, so that its earlier answers are still of use.
                 others = self._over_tracked(frame, self._draw(frame, self._places, without=name))
             mask = self._pointer.mask(frame, prompt, start, others).cpu()
-        self._set(frame, name, _Given(mask, prompt, start))
+        is_mended = prompt.box is None and bool(start.any()) and (old is None or old.is_mended)
+        self._set(frame, name, _Given(mask, prompt, start, is_mended))
 
     def clear(self, frame: int, name: Hashable) -> None:
         """Forget what was given of an object on a frame."""
@@ -199,7 +201,9 @@ class Editor:
         if frame not in self._keyframes:
             speaks_of = [True, *(name in self.given[frame] for name in self.classes)]
             labels = self._draw(frame, self.classes)
-            self._keyframes[frame] = Keyframe(labels, torch.tensor(speaks_of, device=labels.device))
+            is_mended = all(own.is_mended for own in self.given[frame].values())
+            spoken = torch.tensor(speaks_of, device=labels.device)
+            self._keyframes[frame] = Keyframe(labels, spoken, is_mended=is_mended)
         return self._keyframes[frame]
 
     def _followed(self, frame: int, tracked: _Tracked) -> dict[Any, int]:

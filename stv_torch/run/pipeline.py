@@ -154,16 +154,21 @@ class Propagation:
         return seed
 
     def _blend(self, frame: int, forward: Estimate, backward: Estimate) -> Estimate:
-        """Each object trusts each sweep by how recently that sweep was told of it."""
+        """A pixel trusts each sweep by how recently that sweep was told of the objects in dispute there.
+
+        So a part that a correction moves to or from one object also leaves or joins its neighbour.
+        """
         patch = union(forward.patch, backward.patch)
         ahead, back = (estimate.on(patch).probabilities[1:] for estimate in (forward, backward))
         trust_ahead, trust_back = (self._trust(frame, step)[:, None, None] for step in (1, -1))
         # An object that was given only later must not take over one that was given earlier.
         free = (1 - (ahead * (trust_ahead > 0)).sum(0)).clamp_min(0)
         back = torch.where(trust_ahead > 0, back, back * free)
-        share = trust_back / (trust_ahead + trust_back).clamp_min(1e-12)
+        dispute = (ahead - back).abs_()
+        share = _share((trust_back * dispute).amax(0), (trust_ahead * dispute).amax(0))
         blend = Estimate.of_objects(ahead.lerp(back, share), patch)
-        return blend.rated(blended_confidence(forward, backward, ahead, back, share.flatten()))
+        shares = _share(trust_back, trust_ahead).flatten()
+        return blend.rated(blended_confidence(forward, backward, ahead, back, shares))
 
     def _trust(self, frame: int, step: int) -> Tensor:
         """(N,) 1 / the frames since a sweep was last told of each object; 0 if it has never seen it."""
@@ -172,6 +177,10 @@ class Propagation:
             [self.keyframes[key].speaks_of[1:] / max(abs(frame - key), 1e-3) for key in passed]
         ).amax(0)
         return told * torch.stack([self._present[key] for key in passed]).any(0)
+
+
+def _share(own: Tensor, other: Tensor) -> Tensor:
+    return own / (own + other).clamp_min(1e-12)
 
 
 def _areas(labels: Tensor, keyframe: Keyframe) -> Tensor:

@@ -78,19 +78,21 @@ class Pointer:
     ) -> Keyframe:
         """What is `given` on a frame with the answers to its prompts, which see its `tracked` classes."""
         device = self._footage.device
+        is_mended = given is None and tracked is not None
         if given is None:
             nothing = torch.zeros(self._footage.size, dtype=torch.uint8, device=device)
             given = Keyframe(nothing, torch.arange(classes, device=device) == 0)
         answered = {}
         for frame, label, prompt in prompts:
             shown = given.labels if tracked is None else given.imposed_on(tracked)
-            mask = self.mask(frame, prompt, shown == label, shown * (shown != label))
+            start = shown == label
+            mask = self.mask(frame, prompt, start, shown * ~start)
+            is_mended = is_mended and prompt.box is None and bool(start.any())
             answered[label] = prompt
             labels = with_clicks((given.labels * (given.labels != label)).masked_fill_(mask, label), answered)
             speaks_of = given.speaks_of | (torch.arange(classes, device=device) == label)
-            given = Keyframe(
-                labels, speaks_of, None if given.unlabelled is None else given.unlabelled & ~mask
-            )
+            unlabelled = None if given.unlabelled is None else given.unlabelled & ~mask
+            given = Keyframe(labels, speaks_of, unlabelled, is_mended)
         return given
 
 

@@ -45,6 +45,11 @@ class Run:
             labels = restore_labels(packed.levels(), packed.patch, picture)
             return labels if (keyframe := self.keyframes.get(index)) is None else keyframe.imposed_on(labels)
 
+    def frames_to_correct(self, scores: Tensor, count: int) -> list[Correction]:
+        """Where a mask would help most, by the (T, N) confidence of all frames."""
+        given = {frame: keyframe.speaks_of[1:].tolist() for frame, keyframe in self.keyframes.items()}
+        return frames_to_correct(scores, given, count, self.objects.ids)
+
     def frame_result(self, index: int, packed: Packed, picture: Tensor) -> "FrameResult":
         """An estimate brought to the frame's size and the caller's ids."""
         labels = self.labels(index, packed, picture)
@@ -178,7 +183,7 @@ class Result(_Outcome):
 
     def frames_to_correct(self, count: int = 3) -> list[Correction]:
         """The frames where one more mask would help most, best first: ints, each with an `object_id`."""
-        return frames_to_correct(self.confidence, self._run.keyframes, count, self.object_ids)
+        return self._run.frames_to_correct(self.confidence, count)
 
     def save(self, folder: str | PathLike[str], formats: str | Sequence[str] = "indexed") -> None:
         """Write into `folder` any of the formats below. docs/formats.md lists their files.

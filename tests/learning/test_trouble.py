@@ -5,6 +5,10 @@ import pytest
 import torch
 
 import stv_torch as stv
+from stv_torch.core.patches import Patch
+from stv_torch.learning.blobs import Strays
+from stv_torch.learning.survey import Survey
+from stv_torch.run.confidence import frames_to_correct
 from tests.scenes import TWO, iou, scene, texture, write_frames, write_indexed
 
 RED = (210, 60, 50)
@@ -39,6 +43,18 @@ def test_a_look_alike_that_passes_behind_is_let_go():
     assert iou(masks[-3:], truth[-3:] == 1) > 0.8
 
 
+@pytest.mark.parametrize(("speed", "is_let_go"), [(5, False), (15, True)])
+def test_a_part_beyond_a_narrow_gap_is_let_go_only_if_it_moves_quite_otherwise(speed, is_let_go):
+    strays, grid = Strays(1), Patch.covering((80, 160), (20, 40))
+    objects, back = np.zeros((1, 20, 40), np.float32), np.zeros((2, 20, 40), np.float32)
+    objects[0, 6:14, 4:12] = 1
+    strays.find(Survey(grid, objects, None, None), back)
+    objects[0, 6:14, 13:21], back[0, :, 13:] = 1, speed
+    found = strays.find(Survey(grid, objects, None, None), back)[0]
+    assert not found[:, :13].any()
+    assert found.sum() == 64 * is_let_go
+
+
 def test_a_small_object_that_moves_further_than_its_size_is_followed():
     video, truth = scene(10, (120, 200), [(1, RED, (6, 40), (19, 2))], side=11)
     masks = stv.segment(video, truth[0], preset="fast").masks
@@ -54,6 +70,12 @@ def test_the_object_to_correct_is_named(tmp_path, stv_cli):
     _, out, err = stv_cli("segment", *files, "-o", tmp_path / "out", "--preset", "fast")
     assert f"frame {worst} (object 200" in out
     assert "object 200 is probably lost or hidden on frames 7 to 11" in err and "object 3 " not in err
+
+
+def test_an_object_that_was_corrected_gives_way_to_one_that_was_not():
+    scores = torch.tensor([0.7, 0.75]).expand(41, 2)
+    assert frames_to_correct(scores, {0: [True, True]}, 1, [5, 6])[0].object_id == 5
+    assert frames_to_correct(scores, {0: [True, True], 24: [True, False]}, 1, [5, 6])[0].object_id == 6
 
 
 def test_confidence_is_lower_where_the_two_sweeps_disagree():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+from itertools import repeat
 from unittest import mock
 
 import numpy as np
@@ -5,13 +7,18 @@ import pytest
 import torch
 
 import stv_torch as stv
+from stv_torch.core.grids import near_boundary
+from stv_torch.core.keyframes import Keyframe
+from stv_torch.learning.augmentation import ReferenceFrame
 from stv_torch.learning.follower import LearnedFollower
 from stv_torch.learning.learner import Learner
 from stv_torch.motion.flow import Dis
+from stv_torch.presets import PRESETS
 from stv_torch.run.sweeps import Change, Pass
 from tests.scenes import TWO, iou, scene
 
 VIDEO, TRUTH = scene(14, movers=TWO)
+PASTING = replace(PRESETS["fast"], appearance=replace(PRESETS["fast"].appearance, paste_every=1))
 
 
 def spy(monkeypatch, owner, name):
@@ -79,3 +86,41 @@ def test_an_object_that_is_hidden_on_the_corrected_frame_is_found_again():
     assert not (truth[7] == 200).any()
     predictor.add_new_mask(state, 7, 3, truth[7] == 3)
     assert iou(predictor.result(state).masks[13:] == 200, truth[13:] == 200) > 0.7
+
+
+@pytest.mark.parametrize("corrected", [1, 2])
+def test_a_part_that_changes_hands_does_so_on_the_frames_before_too(corrected, monkeypatch):
+    first = np.zeros(TRUTH[0].shape, np.uint8)
+    first[10:30, 10:30], first[10:30, 30:70] = 1, 2
+    last = first.copy()
+    last[10:30, 30:50] = 1
+    ahead, back = (Keyframe(torch.from_numpy(ids), torch.ones(3, dtype=bool)).seed() for ids in (first, last))
+    monkeypatch.setattr(
+        Pass, "run", lambda _, seed, start, end: repeat(ahead if end else back, abs(end - start))
+    )
+    masks = stv.segment(VIDEO[:11], {0: first, 10: {corrected: last == corrected}}, preset="fast").masks
+    assert masks[1:5, 20, 40].tolist() == [2] * 4
+    assert masks[6:10, 20, 40].tolist() == [1] * 4
+
+
+@pytest.mark.parametrize("by_clicks", [True, False])
+@pytest.mark.parametrize("at_once", [True, False])
+def test_a_mask_that_clicks_have_mended_is_not_taken_for_exact(by_clicks, at_once, monkeypatch):
+    pastes, copies = spy(monkeypatch, ReferenceFrame, "pasted"), spy(monkeypatch, ReferenceFrame, "copies")
+    video, truth, click = VIDEO[:8], TRUTH[:8] == 3, {"points": [(44, 30)], "labels": [1]}
+    if at_once:
+        stv.segment(video, {0: truth[0], 2: stv.Prompt(**click) if by_clicks else truth[2]}, preset=PASTING)
+    else:
+        predictor = stv.VideoPredictor(preset=PASTING)
+        predictor.add_new_mask(state := predictor.init_state(video), 0, 1, truth[0])
+        predictor.result(state)
+        if by_clicks:
+            predictor.add_new_points_or_box(state, 2, 1, **click)
+        else:
+            predictor.add_new_mask(state, 2, 1, truth[2])
+        predictor.result(state)
+    later = copies.call_args.args[0]
+    assert any(call.args[0] is later for call in pastes.call_args_list) != by_clicks
+    example = next(later.copies(0))
+    assert example.usable[near_boundary(example.labels, 1)].any() != by_clicks
+    assert example.usable[example.labels == 1].any()
