@@ -37,6 +37,20 @@ def on_level(box: Box, level: int) -> Box:
     return rows, columns
 
 
+class Seen(NamedTuple):
+    """A (3, H, W) picture with sides of 16 k + 1, and the backbone's (D, h, w) maps of it."""
+
+    picture: Tensor
+    maps: list[Tensor]
+
+    @classmethod
+    def of(cls, picture: Tensor, backbone: ForeignBackbone | None = None) -> Self:
+        """By the built-in backbone, unless another is given."""
+        return cls(
+            picture, [level[0] for level in (backbone or load_backbone(picture.device))(picture[None])]
+        )
+
+
 class Features(NamedTuple):
     """Maps (h, w, D) on a grid and on every 2nd, 4th and 8th of its points."""
 
@@ -45,9 +59,9 @@ class Features(NamedTuple):
     least_spreads: np.ndarray = np.zeros(0)  # for each channel of all levels
 
     @classmethod
-    def of(cls, picture: Tensor, cues: Cues, backbone: ForeignBackbone | None = None) -> Self:
-        """From a (3, H, W) picture with sides of 16 k + 1. The grid is every second pixel."""
-        maps = [level[0] for level in (backbone or load_backbone(picture.device))(picture[None])]
+    def of(cls, seen: Seen, cues: Cues) -> Self:
+        """The grid is every second pixel of the picture."""
+        picture, maps = seen
         small, white = resize(picture[None], size_of(maps[0]))[0], 255 if picture.dtype == torch.uint8 else 1
         colours = (from_host(_OPPONENT / white, picture.device) @ small.flatten(1).float()).view(small.shape)
         blurred = F.avg_pool2d(colours, 3, 2, 1, count_include_pad=False)

@@ -15,12 +15,12 @@ from stv_torch.core.patches import Estimate
 from stv_torch.learning.backbone import load_backbone
 from stv_torch.learning.cues import Cues
 from stv_torch.learning.features import on_level
+from stv_torch.learning.lookout import Lookout
 from stv_torch.learning.mean_field import mean_field
 from stv_torch.learning.priors import PriorModel, Priors
 from stv_torch.learning.pseudo_labels import Observation, PseudoLabels
 from stv_torch.learning.survey import Survey
 from stv_torch.learning.training import Trainer, Training
-from stv_torch.learning.view import View
 from stv_torch.learning.warp import Flows, Warp
 from stv_torch.propagation.confidence import UNSEEN, Assessor, Signs, agreement
 
@@ -69,9 +69,11 @@ class LearnedFollower:
         objects = len(next(iter(keyframes.values())).speaks_of) - 1
         self._prior_model = PriorModel(settings.priors, self._footage, objects, settings.pixels)
         self._trainer: Trainer = Trainer(settings, footage, None if earlier is None else earlier._trainer)
-        self._unlearned: PseudoLabels | None = (
-            None  # The newest frame: it is learned while the next is looked at.
+        self._lookout = Lookout(
+            footage, self._prior_model, self._trainer.see, settings.pixels, settings.wide_every
         )
+        # The newest frame: it is learned while the next is looked at.
+        self._unlearned: PseudoLabels | None = None
         self._assessor = Assessor(settings.signs, objects)
         self._shots: Shots | None = None
 
@@ -83,8 +85,10 @@ class LearnedFollower:
             self._shots = Shots(self._footage, leg[0])
             self._prior_model.observe(seed, anew=True)
             self._assessor.restart(self._keyframes.get(leg[0]), seed)
-        with Helper(self._footage.device) as helper:
+        with Helper(self._footage.device, threads=2) as helper:
             for index in self._footage.ahead(leg[1:]):
+                if index + leg.step in leg:
+                    self._lookout.begin(index + leg.step, seed, helper)
                 unlearned, self._unlearned = self._unlearned, None
                 with helper.doing(self._trainer.learn, self._keyframes, index - leg.step, unlearned):
                     observation = self._look(seed, index - leg.step, index, self._shots)
@@ -98,16 +102,14 @@ class LearnedFollower:
             self._prior_model.regions.lose(self._footage.grid.every(8))
 
     def _look(self, last: Estimate, previous: int, index: int, shots: Shots) -> Observation:
-        settings, footage, model = self._settings, self._footage, self._prior_model
+        footage, model, lookout = self._footage, self._prior_model, self._lookout
         with self._time("cues and priors"):
-            region = model.surroundings(last)
-            view = View.around(region, model.regions.usual_area, footage.size, settings.pixels)
-            view = view.narrowed(region, footage.size) if index % settings.wide_every else view
+            view = lookout.view(index, last)
             flows = Flows.of(footage, view, index)
             warp = Warp.of(footage, flows, last, previous)
             survey = Survey.of(view, flows, warp.objects, warp.reliability)
             if shots.is_cut(previous, index, float(survey.reliability.mean())):
-                view = View.around(footage.grid, model.regions.usual_area, footage.size, settings.pixels)
+                view = lookout.wide(footage.grid)
                 flows, prior = Flows.of(footage, view, index, cut_off=previous), model.anywhere(view)
                 survey = Survey.of(
                     view, flows, warp.objects.new_zeros(len(warp.objects), *view.level(1).size)
@@ -115,8 +117,8 @@ class LearnedFollower:
             else:
                 prior = model.expect(last, view, warp, survey, survey.flows[flows.frames.index(previous)])
             cues = Cues.of(footage, view, flows, survey)
-        picture = view.look(footage, index)
-        return Observation(index, view, picture, self._trainer.features(picture, cues), survey, prior)
+        seen = lookout.seen(index, view)
+        return Observation(index, view, seen.picture, self._trainer.features(seen, cues), survey, prior)
 
     def _decide(self, observation: Observation, shots: Shots) -> Estimate:
         prior, regions = observation.prior, self._prior_model.regions

@@ -13,7 +13,7 @@ from stv_torch.core.grids import near_boundary
 from stv_torch.core.patches import Estimate, Patch, extent
 from stv_torch.learning.classifier import Classifier
 from stv_torch.learning.cues import Cues
-from stv_torch.learning.features import Features
+from stv_torch.learning.features import Features, Seen
 from stv_torch.learning.foreign_backbone import ForeignBackbone
 from stv_torch.learning.learner import Learner
 from stv_torch.learning.mean_field import mean_field
@@ -81,7 +81,7 @@ class Relearner:
         given, agreed = (estimate.on(view.level(0)).probabilities for estimate in self._opinions(index))
         cues = Cues.around(self._footage, view, index, agreed[1:])
         cues = cues._replace(position=0 * cues.position)  # It would pass on the input's errors.
-        features = Features.of(view.look(self._footage, index), cues, self._backbone)
+        features = Features.of(Seen.of(view.look(self._footage, index), self._backbone), cues)
         return _Frame(view.level(0), features, agreed.lerp(given, 0.5))
 
     def _train(self) -> Classifier:

@@ -13,7 +13,7 @@ from stv_torch.core.keyframes import Keyframe
 from stv_torch.learning.augmentation import Example, ReferenceFrame
 from stv_torch.learning.classifier import Classifier
 from stv_torch.learning.cues import Cues
-from stv_torch.learning.features import Features
+from stv_torch.learning.features import Features, Seen
 from stv_torch.learning.foreign_backbone import ForeignBackbone
 from stv_torch.learning.learner import Learner
 from stv_torch.learning.likeness import likeness, mean_features
@@ -68,11 +68,16 @@ class Trainer:
     def _rate(self) -> float:
         return self._settings.rate * (_CROWD_RATE if self.classifier.classes > 2 else 1)
 
-    def features(self, picture: Tensor, cues: Cues) -> Features:
+    def see(self, picture: Tensor) -> Seen:
+        """The costly part of the classifier's inputs. Any thread may ask for it."""
+        with self._footage.stopwatch("backbone"):
+            return Seen.of(picture, self._settings.backbone)
+
+    def features(self, seen: Seen, cues: Cues) -> Features:
         """The classifier's inputs."""
         with self._footage.stopwatch("backbone"):
             cues = cues if self._settings.cues else Cues(*map(torch.zeros_like, cues))
-            return Features.of(picture, cues, self._settings.backbone)
+            return Features.of(seen, cues)
 
     def learn(self, keyframes: Mapping[int, Keyframe], frame: int, labels: PseudoLabels | None) -> None:
         """Take in any keyframes that are new, and then the `frame` that the pass has reached."""
@@ -106,7 +111,7 @@ class Trainer:
             reference, parts = self._reference(index, keyframe), []
             for number, example in enumerate(reference.copies(copies)):
                 count = int((_COPY_SAMPLES if number else _KEYFRAME_SAMPLES) * settings.batch)
-                features = self.features(example.picture, example.cues)
+                features = self.features(self.see(example.picture), example.cues)
                 parts.append(self._pick(example, features, reference.speaks_of, count))
                 if not number and classes > 2:
                     self._looks = self._looks + mean_features(features.levels[3], example.labels, classes)
@@ -139,11 +144,8 @@ class Trainer:
         if settings.paste_side and self._references and not wait:
             reference = self._references[turn % len(self._references)]
             example = reference.pasted(observation, labels, frame.usual_area, settings.paste_side)
-            learner.add_paste(
-                self._pick(
-                    example, self.features(example.picture, example.cues), known, learner.paste_samples
-                )
-            )
+            features = self.features(self.see(example.picture), example.cues)
+            learner.add_paste(self._pick(example, features, known, learner.paste_samples))
         learner.train(settings.steps, self._rate)
 
     def _reference(self, index: int, keyframe: Keyframe) -> ReferenceFrame:

@@ -57,6 +57,11 @@ class View:
         shown = max(1, round(height * picture.step_y)), max(1, round(width * picture.step_x))
         return View(_centred(region, shown, (height, width), frame))
 
+    def shows(self, region: Patch, frame: Size) -> bool:
+        """Whether it holds as much of `region` as lies in the frame, to within a cell of its last level."""
+        own, wanted = np.array(self.picture.edges), np.clip(region.edges, 0, frame[::-1] * 2)
+        return bool(((own - wanted) * (1, 1, -1, -1) <= self.level(3).step_x).all())
+
     def level(self, level: int) -> Patch:
         """The grid of one level of features: every 2nd, 4th, 8th or 16th pixel."""
         return self.picture.every(2 << level)
