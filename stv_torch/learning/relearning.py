@@ -35,6 +35,7 @@ _STEPS = (30, 30, 40)
 _SURE_OBJECT, _SURE_BACKGROUND = 0.75, 0.9
 _ID_WEIGHT, _MOST_ID_LOGIT = 4.0, 4.0  # The input's say in which object it is, and the classifier's most.
 _SMOOTHED_SHARE = 0.1  # Of the pixels.
+_RADII = (3, 6, 6)  # Each smoothing goes on from the last, and so can move a boundary further.
 
 
 class _Frame(NamedTuple):
@@ -117,8 +118,10 @@ def _classify(classifier: Classifier, frame: _Frame) -> Tensor:
     ids = logits[1:].log_softmax(0).clamp_min(-_MOST_ID_LOGIT) + _ID_WEIGHT * (frame.shares[1:] + 0.05).log()
     logits[1:] = logits[1:].logsumexp(0) + ids.log_softmax(0)
     pixels = int(_SMOOTHED_SHARE * logits[0].numel())
-    sharp = mean_field(logits, features.colours, radius=3, pixels=pixels)
-    return mean_field(sharp.clamp_min(0.05).log(), features.colours, radius=4, pixels=pixels)
+    for radius in _RADII:
+        shares = mean_field(logits, features.colours, radius=radius, pixels=pixels)
+        logits = shares.clamp_min(0.05).log()
+    return shares
 
 
 def _views(footage: Footage, boxes: list[tuple[slice, slice] | None], areas: np.ndarray) -> list[View]:
