@@ -70,7 +70,11 @@ def fastest_dtype(device: torch.device) -> torch.dtype:
         native = torch.cuda.get_device_capability(device)[0] >= 8
     elif device.type == "cpu":
         has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-        native = torch.backends.mkldnn.is_available() and has_instructions()
+        native = (
+            torch.backends.mkldnn.is_available()
+            and has_instructions()
+            and torch.ops.mkldnn._is_mkldnn_bf16_supported()  # ONEDNN_MAX_CPU_ISA may forbid them.
+        )
     else:
         native = False
     return torch.bfloat16 if native else torch.float32

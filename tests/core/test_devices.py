@@ -1,5 +1,7 @@
 """What can be checked of CUDA and MPS without one, and what runs wherever there is one."""
 
+import os
+import subprocess
 import sys
 
 import pytest
@@ -217,3 +219,13 @@ def test_cuda_agrees_with_the_cpu_and_with_itself(preset):
     assert first.is_cuda
     assert torch.equal(first, second)
     assert (first.cpu() == host).float().mean() > 0.99
+
+
+def test_a_cpu_that_onednn_is_told_to_keep_to_avx2_works_in_float32():
+    program = (
+        "import torch; from stv_torch.learning.backbone import fastest_dtype, load_backbone; "
+        "cpu = torch.device('cpu'); load_backbone(cpu); print(fastest_dtype(cpu))"
+    )
+    capped = os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX2"}
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=capped)
+    assert run.stdout == "torch.float32\n", run.stderr
