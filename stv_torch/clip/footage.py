@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from stv_torch.core.devices import Helper, plain_modes, upload
+from stv_torch.core.devices import Helper, own_modes, upload
 from stv_torch.core.grids import bounded_size, resize
 from stv_torch.core.heap import trim_heap
 from stv_torch.core.patches import Patch
@@ -184,7 +184,7 @@ class Footage:
         return self._blocks.get(block, self._estimate)
 
     def _estimate(self, block: int) -> Tensor:
-        with plain_modes(self.device):
+        with own_modes(self.device):
             if block % _TRIM_BLOCKS == _TRIM_BLOCKS - 1:
                 trim_heap()
             frames = self._decode_block(block)

@@ -1,6 +1,7 @@
 """Choosing a device, its number type and batch sizes, and shielding our work from the caller's modes."""
 
 import contextlib
+import ctypes
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from stv_torch.errors import InputError
 
@@ -63,21 +65,21 @@ def upload(values: Tensor, device: torch.device) -> Tensor:
     return values.to(device)
 
 
-@functools.cache
 def fastest_dtype(device: torch.device) -> torch.dtype:
     """bfloat16 where the device computes in it natively, else float32: emulation is many times slower."""
+    may_use_it = device.type != "cpu" or torch.backends.mkldnn.enabled  # On a CPU, only oneDNN does.
+    return torch.bfloat16 if may_use_it and _has_bfloat16(device) else torch.float32
+
+
+@functools.cache
+def _has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
-        native = torch.cuda.get_device_capability(device)[0] >= 8
-    elif device.type == "cpu":
-        has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-        native = (
-            torch.backends.mkldnn.is_available()
-            and has_instructions()
-            and torch.ops.mkldnn._is_mkldnn_bf16_supported()  # ONEDNN_MAX_CPU_ISA may forbid them.
-        )
-    else:
-        native = False
-    return torch.bfloat16 if native else torch.float32
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    try:  # These are private, and a build without oneDNN lacks the second. ONEDNN_MAX_CPU_ISA sways it.
+        has_instructions = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+        return has_instructions and bool(torch.ops.mkldnn._is_mkldnn_bf16_supported())
+    except (AttributeError, RuntimeError):
+        return False
 
 
 def batch_size(item_bytes: int, device: torch.device) -> int:
@@ -96,10 +98,75 @@ def bands(rows: int, row_bytes: int, device: torch.device) -> list[range]:
     return [range(top, min(top + step, rows)) for top in range(0, rows, step)]
 
 
+class _Float32ByDefault(TorchFunctionMode):
+    """Gives float32 wherever torch would give its default type.
+
+    `torch.set_default_dtype` would change that type for all of the host's threads. A mode belongs to one.
+    """
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        options = options or {}
+        result = function(*arguments, **options)
+        default = torch.get_default_dtype()
+        if not isinstance(result, Tensor) or result.dtype != default:
+            return result
+        given = [*arguments, *options.values()]
+        given += [item for value in given if isinstance(value, list | tuple) for item in value]
+        is_conversion = function in (Tensor.double, Tensor.half, Tensor.bfloat16)
+        if is_conversion or any(_has_type(value, default) for value in given):
+            return result
+        if function in (torch.arange, torch.linspace, torch.full, torch.tensor, torch.rand, torch.randn):
+            return function(*arguments, **{**options, "dtype": torch.float32})  # Half would round these.
+        return result.float()
+
+
+def _has_type(value: Any, dtype: torch.dtype) -> bool:
+    """Whether `value` is that type, or a tensor or array of it."""
+    return value is dtype or str(getattr(value, "dtype", "")) in (
+        str(dtype),
+        str(dtype).removeprefix("torch."),
+    )
+
+
+@functools.cache
+def _thread_setters() -> tuple[Any, Any]:
+    """OpenMP's and MKL's functions that set the calling thread's count. None where torch has no such one."""
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+    except OSError:
+        return None, None
+    return getattr(library, "omp_set_num_threads", None), getattr(library, "MKL_Set_Num_Threads_Local", None)
+
+
 @contextlib.contextmanager
-def plain_modes(device: torch.device) -> Iterator[None]:
-    """Run without gradients, inference mode or autocast. These belong to a thread."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
+def _using_cores(count: int) -> Iterator[None]:
+    """Limit torch in this thread alone. `torch.set_num_threads` would also limit the host's new threads."""
+    before = torch.get_num_threads()
+    with contextlib.ExitStack() as stack:
+        set_openmp, set_mkl = _thread_setters()
+        if set_openmp and count != before:
+            set_openmp(count)
+            stack.callback(set_openmp, before)
+            if set_mkl:
+                stack.callback(set_mkl, set_mkl(count))  # It returns the earlier count.
+        yield
+
+
+@contextlib.contextmanager
+def own_modes(device: torch.device, *, share_cores: bool = False) -> Iterator[None]:
+    """Run in float32, without gradients, inference mode or autocast. No other thread notices.
+
+    `share_cores` leaves half of torch's cores to our other threads. Without that, OpenMP's threads
+    keep waiting for whichever of them was pushed aside, which doubles the time.
+    """
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(torch.autocast(device.type, enabled=False))
+        if torch.get_default_dtype() != torch.float32:
+            stack.enter_context(_Float32ByDefault())
+        if share_cores:
+            stack.enter_context(_using_cores(max(1, torch.get_num_threads() // 2)))
         try:
             yield
         except torch.OutOfMemoryError as error:
@@ -109,29 +176,11 @@ def plain_modes(device: torch.device) -> Iterator[None]:
             ) from error
 
 
-@contextlib.contextmanager
-def own_modes(device: torch.device, *, share_cores: bool = False) -> Iterator[None]:
-    """`plain_modes` and float32, whatever the caller has set. The caller's settings are put back.
-
-    `share_cores` leaves half of torch's cores to our other threads. Without that, OpenMP's threads
-    keep waiting for whichever of them was pushed aside, which doubles the time.
-    """
-    with contextlib.ExitStack() as stack:
-        if (dtype := torch.get_default_dtype()) != torch.float32:
-            stack.callback(torch.set_default_dtype, dtype)
-            torch.set_default_dtype(torch.float32)
-        if share_cores and (threads := torch.get_num_threads()) > 1:
-            stack.callback(torch.set_num_threads, threads)
-            torch.set_num_threads(threads // 2)
-        stack.enter_context(plain_modes(device))
-        yield
-
-
 class Helper(ThreadPoolExecutor):
     """A second thread, or several, and the only way that our work gets into one.
 
-    Work runs in `plain_modes`, on the CUDA stream of whoever submits it, so the device keeps the two
-    threads' operations in order. MPS cannot be shared by threads: there the work is done at once.
+    Work runs in `own_modes`, with the cores and on the CUDA stream of whoever submits it, so the device keeps
+    the two threads' operations in order. MPS cannot be shared by threads: there the work is done at once.
     """
 
     def __init__(self, device: torch.device, threads: int = 1) -> None:
@@ -141,10 +190,11 @@ class Helper(ThreadPoolExecutor):
     def submit(self, work: Callable[..., Value], /, *arguments: Any, **options: Any) -> Future[Value]:
         """The future result of `work`, or its error."""
         stream = torch.cuda.current_stream(self._device) if self._device.type == "cuda" else None
+        cores = torch.get_num_threads()
 
         def run() -> Value:
             on_stream = contextlib.nullcontext() if stream is None else torch.cuda.stream(stream)
-            with on_stream, plain_modes(self._device):
+            with on_stream, _using_cores(cores), own_modes(self._device):
                 return work(*arguments, **options)
 
         if self._device.type != "mps":
