@@ -19,7 +19,7 @@ from stv_torch.evaluation.datasets import read_ids
 from stv_torch.evaluation.metrics import region_similarity
 from stv_torch.io.images import list_images
 from stv_torch.learning.backbone import load_backbone
-from stv_torch.prompting.prompt import Prompt
+from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting.segmenter import FrameSegmenter
 from stv_torch.run.opening import OpenClip, Options
 

@@ -12,8 +12,8 @@ from stv_torch.errors import InputError, InputWarning
 if TYPE_CHECKING:
     from stv_torch import nn, stages, viz
     from stv_torch.api import analyze, load, segment, stream
+    from stv_torch.objects.prompt import Prompt
     from stv_torch.predictor import VideoPredictor
-    from stv_torch.prompting.prompt import Prompt
     from stv_torch.run.analysis import Analysis
     from stv_torch.run.results import FrameResult, Result, Stream
     from stv_torch.tracker import Tracker
@@ -40,7 +40,7 @@ __all__ = [
 
 _HOMES = {
     "Analysis": "run.analysis",
-    "Prompt": "prompting.prompt",
+    "Prompt": "objects.prompt",
     "Tracker": "tracker",
     "VideoPredictor": "predictor",
     **dict.fromkeys(("FrameResult", "Result", "Stream"), "run.results"),

@@ -17,8 +17,8 @@ from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.masks.reader import MaskSource
 from stv_torch.io.video.sources import VideoSource
 from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.objects.prompt import Prompt
 from stv_torch.presets import Preset
-from stv_torch.prompting.prompt import Prompt
 from stv_torch.run.editing import Editor
 from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.pointing import Prompter, read_one_mask

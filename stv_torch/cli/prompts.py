@@ -59,7 +59,7 @@ def with_prompts(
         own = found[at, min(boxed) if name is None else name]
         own["points"].append(numbers[:2])
         own["labels"].append(numbers[2:] != [0])
-    from stv_torch.prompting.prompt import Prompt
+    from stv_torch.objects.prompt import Prompt
     from stv_torch.run.prompts import Layers
 
     masks, prompts = dict(masks), defaultdict[int, dict[int, Prompt]](dict)

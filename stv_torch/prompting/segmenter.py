@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import torch
@@ -10,11 +10,11 @@ from torch import Tensor
 
 from stv_torch.clip.footage import Footage
 from stv_torch.core.devices import own_modes
+from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting.box import mask_in_box
 from stv_torch.prompting.click import BEYOND_BOX, FIRST_OTHER, OBJECT, Click, part_under
 from stv_torch.prompting.graph import Window
 from stv_torch.prompting.motion import motion_cues, moving_box
-from stv_torch.prompting.prompt import Prompt
 
 _REMEMBERED = 32  # Answers, at a bit a pixel.
 
@@ -54,6 +54,26 @@ class FrameSegmenter:
                 mask = self._clicked(mask, clicks[:count], box, rivals, building)
                 self._remember((start, clicks[:count]), mask)
             return torch.from_numpy(mask).to(self._device)
+
+    def boxes(self, prompts: Sequence[Prompt], others: np.ndarray) -> list[np.ndarray]:
+        """An (H, W) bool mask for the box of each prompt. No two overlap, and clicks play no part.
+
+        `others` is (H, W) uint8: a number for each object that is there without a box, and 0 elsewhere.
+        """
+        first = int(others.max()) + 1
+        labels = others.copy()
+        for number, prompt in enumerate(prompts, first):
+            labels[self.mask(Prompt(box=prompt.box), None, torch.from_numpy(labels)).cpu().numpy()] = number
+        return [labels == number for number in range(first, first + len(prompts))]
+
+    def click(self, mask: np.ndarray, prompt: Prompt, others: np.ndarray, *, building: bool) -> np.ndarray:
+        """An (H, W) bool mask after the last click of `prompt`. It already follows the box and other clicks.
+
+        `building` says that the clicks began from nothing, with no box and no mask.
+        """
+        with own_modes(self._device):
+            clicks = tuple(prompt.clicks(self._size))
+            return self._clicked(mask.copy(), clicks, prompt.window(self._size), others, building)
 
     def _clicked(
         self,

@@ -14,7 +14,7 @@ from stv_torch.core.packing import Packed
 from stv_torch.io.limits import check_objects
 from stv_torch.io.masks.sources import object_id
 from stv_torch.io.palette import davis_palette
-from stv_torch.prompting.prompt import Prompt
+from stv_torch.objects.prompt import Prompt
 from stv_torch.run.opening import OpenClip
 from stv_torch.run.pipeline import Propagation
 from stv_torch.run.pointing import Pointer, Prompter, with_clicks

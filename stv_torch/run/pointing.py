@@ -16,7 +16,7 @@ from stv_torch.io.images import as_array
 from stv_torch.io.masks.given import read_alone
 from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
 from stv_torch.io.video.frames import Video
-from stv_torch.prompting.prompt import Prompt
+from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting.segmenter import FrameSegmenter
 from stv_torch.run.prompts import Pointed, Prompts
 

@@ -19,7 +19,7 @@ from stv_torch.io.masks.reader import MaskReader, MaskSource
 from stv_torch.io.masks.sources import identity_of, is_by_name
 from stv_torch.io.palette import davis_palette
 from stv_torch.io.video.frames import Video
-from stv_torch.prompting.prompt import Prompt
+from stv_torch.objects.prompt import Prompt
 
 _OfAnObject: TypeAlias = MaskSource | Prompt
 OfAFrame: TypeAlias = _OfAnObject | Sequence[_OfAnObject] | Mapping[Any, _OfAnObject]

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from stv_torch.errors import InputError
+from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting import segmenter as module
-from stv_torch.prompting.prompt import Prompt
 from stv_torch.prompting.segmenter import FrameSegmenter
 from stv_torch.run.opening import OpenClip, Options
 from tests.pretended_device import PretendedDevice

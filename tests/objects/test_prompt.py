@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from stv_torch.errors import InputError
-from stv_torch.prompting.prompt import Prompt
+from stv_torch.objects.prompt import Prompt
 
 SIZE = 40, 60
 
@@ -41,7 +41,10 @@ def test_the_shapes_that_sam_takes():
         ({"points": [(1, 2, 3)]}, "shape"),
         ({"points": [(1, 2), (3,)]}, "different lengths"),
         ({"points": [(1, 2)], "labels": [1, 0]}, "2 for 1 point"),
-        ({"points": [(1, 2)], "labels": [2]}, "got 2"),
+        ({"points": [(1, 2)], "labels": [4]}, "got 4"),
+        ({"points": [(1, 2)], "labels": [2]}, "one of each"),
+        ({"points": [(1, 2), (3, 4)], "labels": [2, 3], "box": (1, 2, 3, 4)}, "no other box"),
+        ({"points": [(0, 0)], "labels": [-1]}, "prompt is empty"),
     ],
 )
 def test_a_bad_prompt_is_a_clear_error(arguments, words):
@@ -62,3 +65,15 @@ def test_a_box_partly_outside_is_clipped():
     prompt.check(SIZE)
     assert prompt.window(SIZE) == (slice(10, 21), slice(0, 60))
     assert prompt.clicks(SIZE) == [(39, 59, True)]
+
+
+def test_sam_2s_corners_are_a_box_and_its_padding_is_nothing():
+    prompt = Prompt(points=[(5, 6), (30, 20), (1, 2), (-10, -10)], labels=[0, 3, 2, -1])
+    assert prompt == Prompt(box=(1, 2, 30, 20), points=[(5, 6)], labels=[0])
+
+
+@pytest.mark.parametrize("box", [(0.1, 0.2, 0.5, 0.9), (0, 0, 1, 1), (-0.01, 0.5, 1.02, 0.8)])
+def test_a_box_in_shares_of_the_frame_is_a_clear_error(box):
+    with pytest.raises(InputError, match="pixels are wanted; multiply x by 60 and y by 40"):
+        Prompt(box=box).check(SIZE)
+    Prompt(box=box).in_pixels(SIZE).check(SIZE)
