@@ -11,6 +11,7 @@ import torch
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from stv_torch.core.grids import Size
+from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError
 from stv_torch.io.levels import Levels, stretched
 from stv_torch.io.limits import check_size, too_large
@@ -20,7 +21,10 @@ IMAGE_SUFFIXES = frozenset(
     f".{name}"
     for name in ("jpg", "jpeg", "jfif", "png", "bmp", "tif", "tiff", "webp", "ppm", "pgm", "gif", "avif")
 )
+PLATE_SUFFIXES = frozenset({".exr", ".dpx"})
+FRAME_SUFFIXES = IMAGE_SUFFIXES | PLATE_SUFFIXES
 OBJECTS_FIELD = "stv_torch objects"  # The text in our PNGs that lists ids and names.
+_PNG_DEPTH = 24  # The byte of the file that states the bits of a sample.
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF", "AVIF")
 
 
@@ -82,6 +86,15 @@ def upright(image: Image.Image) -> Image.Image:
     return image
 
 
+def oriented(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """(H, W, C) pixels turned upright, by the number that EXIF gives their orientation."""
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.transpose(1, 0, 2)
+    rows = -1 if orientation in (3, 4, 7, 8) else 1
+    columns = -1 if orientation in (2, 3, 6, 7) else 1
+    return np.ascontiguousarray(pixels[::rows, ::columns])
+
+
 def checked_size(path: Path) -> Size:
     """The upright (H, W) of an image file that is not cut off. Whole JPEGs and PNGs are not decoded."""
     if (pixels := deep_pixels(path)) is not None:
@@ -102,6 +115,31 @@ def file_pixels(path: Path) -> np.ndarray:
         return pixels
     with open_image(path) as image:
         return image_pixels(upright(image))
+
+
+def exact_pixels(path: Path) -> np.ndarray:
+    """As `file_pixels`, but with all 16 bits of a colour picture, of which Pillow reads only 8."""
+    pixels = file_pixels(path)
+    if pixels.dtype != np.uint8 or not _has_deep_colours(path):
+        return pixels
+    stored = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
+    if stored is None or stored.dtype != np.uint16 or stored.ndim != 3:
+        return pixels
+    stored = stored[..., [2, 1, 0, 3][: stored.shape[2]]]
+    with open_image(path) as image:  # OpenCV turns a TIFF upright, and no other kind.
+        orientation = 1 if image.format == "TIFF" else image.getexif().get(ExifTags.Base.Orientation, 1)
+    stored = oriented(stored, orientation)
+    return stored if stored.shape[:2] == pixels.shape[:2] else pixels
+
+
+def _has_deep_colours(path: Path) -> bool:
+    with open_image(path) as image:
+        if image.format == "TIFF":
+            return int(np.max(image.getexif().get(ExifTags.Base.BitsPerSample, 8))) > 8
+        if image.format != "PNG":
+            return image.format == "PPM"
+    with path.open("rb") as file:
+        return file.read(_PNG_DEPTH + 1)[_PNG_DEPTH] == 16
 
 
 def image_pixels(image: Image.Image) -> np.ndarray:
@@ -140,6 +178,21 @@ def array_to_rgb(pixels: np.ndarray, name: object, levels: Levels | None = None)
         alpha = pixels[..., 3:].astype(np.uint16)
         pixels = ((pixels[..., :3] * alpha + 255 * (255 - alpha) + 127) // 255).astype(np.uint8)
     return np.array(np.broadcast_to(pixels, (*pixels.shape[:2], 3)), order="C")
+
+
+def array_to_deep_rgb(pixels: np.ndarray, levels: Levels | None = None) -> np.ndarray:
+    """What `array_to_rgb` gives for pixels that it accepts, as (H, W, 3) uint16 and with all their bits."""
+    if levels is not None and pixels.dtype != np.uint8:
+        pixels = stretched(pixels, levels, np.uint16)
+    elif pixels.dtype.kind == "f":
+        pixels = np.rint(pixels.clip(0, 1).astype(np.float32) * 65535)
+    elif pixels.dtype == np.uint8:
+        pixels = pixels * np.uint16(257)
+    pixels = np.atleast_3d(pixels)
+    if pixels.shape[2] == 4:
+        alpha = pixels[..., 3:] / 65535
+        pixels = np.rint(pixels[..., :3] * alpha + 65535 * (1 - alpha))
+    return np.array(np.broadcast_to(pixels, (*pixels.shape[:2], 3)), np.uint16, order="C")
 
 
 def as_array(values: Any) -> np.ndarray:

@@ -38,10 +38,11 @@ def levels_for(ranges: Iterable[np.ndarray], dtype: np.dtype, *, always: bool = 
     return [[float(low)], [float(high if high > low else low + 1)]]
 
 
-def stretched(pixels: np.ndarray, levels: Levels) -> np.ndarray:
-    """(H, W, 1 | 3) uint8. What is not a number is black."""
+def stretched(pixels: np.ndarray, levels: Levels, dtype: type[np.unsignedinteger] = np.uint8) -> np.ndarray:
+    """(H, W, 1 | 3) over the whole range of `dtype`. What is not a number is black."""
     low, high = np.array(levels)
+    white = np.iinfo(dtype).max
     values = np.atleast_3d(pixels)[..., :3]
     exact = np.float32 if values.dtype.itemsize <= 2 else np.float64
-    values = (values - low.astype(exact)) * (255 / (high - low)).astype(exact)
-    return np.rint(np.nan_to_num(values, copy=False).clip(0, 255)).astype(np.uint8)
+    values = (values - low.astype(exact)) * (white / (high - low)).astype(exact)
+    return np.rint(np.nan_to_num(values, copy=False).clip(0, white)).astype(dtype)

@@ -7,6 +7,7 @@ import numpy as np
 from av.video.reformatter import Colorspace, VideoReformatter
 
 from stv_torch.errors import InputError
+from stv_torch.io.video.tags import BT709, BT2020, HLG, LUMA_WEIGHTS, PQ, Tags
 
 # Matrices and transfer curves by their numbers in ITU-T H.273, which are FFmpeg's too.
 _UNSPECIFIED, _RESERVED, _YCGCO, _CONSTANT_LUMINANCE = 2, 3, 8, 10
@@ -19,7 +20,8 @@ _UNREAD_MATRICES = {
     16: "YCgCo-Re",
     17: "YCgCo-Ro",
 }
-_HDR_CURVES = {16: "PQ", 18: "HLG"}
+_HDR_CURVES = {PQ: "PQ", HLG: "HLG"}
+_BT601 = 6  # What FFmpeg takes an unspecified matrix for.
 LIMITED_RANGE, _FULL_RANGE = 1, 2
 # PyAV's converter has threads from version 17 on, and they would hang a forked process.
 _NO_THREADS: dict[str, Any] = {"threads": 1} if int(av.__version__.split(".")[0]) >= 17 else {}
@@ -45,16 +47,40 @@ def check_colours(frame: Any, curve: int, name: object) -> None:
     raise InputError(f"{name}: its colour format, {unread}, is not supported; export it again as BT.709")
 
 
-def to_rgb(frame: Any) -> np.ndarray:
-    """(H, W, 3) uint8. The frame loses its matrix tag where FFmpeg's converter would refuse that."""
-    matrix = _matrix(frame)
-    full = frame.color_range == _FULL_RANGE or frame.format.name.startswith(("yuvj", "gray", "ya", "mono"))
-    given = _FULL_RANGE if full else LIMITED_RANGE
-    if matrix in (_YCGCO, _CONSTANT_LUMINANCE):
+def colour_tags(frame: Any, decoder: Any) -> Tags:
+    """Of a decoded frame. Primaries that are not stated are those that go with its matrix or curve."""
+    unstated = (0, _UNSPECIFIED, _RESERVED)
+    primaries = int(decoder.color_primaries)
+    curve = int(decoder.color_trc)
+    if primaries in unstated:
+        is_wide = _matrix(frame) in (BT2020, _CONSTANT_LUMINANCE) or curve in _HDR_CURVES
+        primaries = BT2020 if is_wide else BT709
+    return Tags(primaries, BT709 if curve in unstated else curve, is_deep=_bits(frame) > 8)
+
+
+def to_deep_rgb(frame: Any) -> np.ndarray:
+    """What `to_rgb` gives, as (H, W, 3) uint16 and with all of the frame's bits."""
+    if _has_chroma(frame):
+        return np.rint(_exact_rgb(frame) * 65535).astype(np.uint16)
+    if frame.colorspace > _UNSPECIFIED:
         frame.colorspace = _UNSPECIFIED
-        planes = _planes(frame, given)
-        colours = (_from_ycgco if matrix == _YCGCO else _from_constant_luminance)(planes, full)
-        return np.rint(np.dstack(colours).clip(0, 1) * 255).astype(np.uint8)
+    if not frame.format.is_rgb:
+        return np.dstack(_samples(convert(frame, format="gray16le"), "<u2") * 3)
+    if not frame.format.name.startswith("gbr") or not 8 < _bits(frame) <= 16:
+        plane = convert(frame, format="rgb48le").planes[0]
+        rows = np.frombuffer(plane, "<u2").reshape(frame.height, -1)
+        return rows[:, : 3 * frame.width].reshape(frame.height, frame.width, 3).copy()
+    green, blue, red = _samples(frame, ">u2" if frame.format.is_big_endian else "<u2")[:3]
+    scale = np.float32(65535 / (2 ** _bits(frame) - 1))
+    return np.rint(np.dstack([red, green, blue]) * scale).astype(np.uint16)
+
+
+def to_rgb(frame: Any) -> np.ndarray:
+    """(H, W, 3) uint8."""
+    matrix = _matrix(frame)
+    given = _range(frame)
+    if matrix in (_YCGCO, _CONSTANT_LUMINANCE):
+        return np.rint(_exact_rgb(frame) * 255).astype(np.uint8)
     if _has_chroma(frame):
         frame.colorspace = matrix
         # Before version 17, PyAV heeds the matrix and the range only when asked to change one of them.
@@ -63,6 +89,42 @@ def to_rgb(frame: Any) -> np.ndarray:
     if frame.colorspace > _UNSPECIFIED:
         frame.colorspace = _UNSPECIFIED
     return convert(frame, format="rgb24").to_ndarray()
+
+
+def _exact_rgb(frame: Any) -> np.ndarray:
+    """(H, W, 3) floats from 0 to 1, of a frame that has luma and chroma."""
+    matrix = _matrix(frame)
+    is_full = _range(frame) == _FULL_RANGE
+    frame.colorspace = _UNSPECIFIED  # FFmpeg's converter refuses some matrices, though it needs none here.
+    planes = _planes(frame, _range(frame))
+    frame.colorspace = matrix
+    if matrix == _YCGCO:
+        colours = _from_ycgco(planes, is_full)
+    elif matrix == _CONSTANT_LUMINANCE:
+        colours = _from_constant_luminance(planes, is_full)
+    else:
+        red_share, blue_share = LUMA_WEIGHTS.get(matrix, LUMA_WEIGHTS[_BT601])
+        full_span = 256 - 2 ** (8 - _bits(frame))
+        luma = planes[0] / full_span if is_full else (planes[0] - 16) / 219
+        cb, cr = ((plane - 128) / (full_span if is_full else 224) for plane in planes[1:])
+        red = luma + 2 * (1 - red_share) * cr
+        blue = luma + 2 * (1 - blue_share) * cb
+        colours = [red, (luma - red_share * red - blue_share * blue) / (1 - red_share - blue_share), blue]
+    return np.dstack(colours).clip(0, 1)
+
+
+def _range(frame: Any) -> int:
+    is_always_full = frame.format.name.startswith(("yuvj", "gray", "ya", "mono"))
+    return _FULL_RANGE if is_always_full or frame.color_range == _FULL_RANGE else LIMITED_RANGE
+
+
+def _bits(frame: Any) -> int:
+    return int(frame.format.components[0].bits)
+
+
+def _samples(frame: Any, dtype: str) -> list[np.ndarray]:
+    """The (H, W) planes of a frame without subsampling."""
+    return [np.frombuffer(plane, dtype).reshape(frame.height, -1)[:, : frame.width] for plane in frame.planes]
 
 
 def _has_chroma(frame: Any) -> bool:
@@ -79,8 +141,7 @@ def _planes(frame: Any, colour_range: int) -> list[np.ndarray]:
     is_yuvj = frame.format.name.startswith("yuvj")
     layout, dtype, unit = ("yuvj444p", "u1", 1) if is_yuvj else ("yuv444p16le", "<u2", 256)
     frame = convert(frame, format=layout, src_color_range=colour_range, dst_color_range=colour_range)
-    rows = [np.frombuffer(plane, dtype).reshape(frame.height, -1) for plane in frame.planes]
-    return [plane[:, : frame.width] / np.float32(unit) for plane in rows]
+    return [plane / np.float32(unit) for plane in _samples(frame, dtype)]
 
 
 def _from_ycgco(planes: list[np.ndarray], full: bool) -> list[np.ndarray]:

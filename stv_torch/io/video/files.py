@@ -4,6 +4,8 @@ Decoders and converters that outlive a call use no threads. A forked process, su
 worker, would wait for those threads for ever as it frees or uses them.
 """
 
+import bisect
+import contextlib
 import copy
 import os
 import warnings
@@ -19,21 +21,20 @@ from typing_extensions import Self
 
 from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import array_to_rgb
+from stv_torch.io.images import array_to_deep_rgb, array_to_rgb
 from stv_torch.io.levels import Levels, levels_for, range_of
 from stv_torch.io.limits import MOST_PIXELS, check_size
-from stv_torch.io.video.colours import check_colours, to_rgb
+from stv_torch.io.video.colours import check_colours, colour_tags, to_deep_rgb, to_rgb
 from stv_torch.io.video.containers import is_cut_off
 from stv_torch.io.video.detached import DetachedFile, version_of
 from stv_torch.io.video.frames import DEFAULT_FRAME_RATE, Video, numbered
+from stv_torch.io.video.packets import shown_packets
+from stv_torch.io.video.timecodes import Timecode
 
 _BACKWARD_BYTES = 256 * 2**20
 _BACKWARD_FRAMES = 32
 # Formats that draw text as a picture, or that open other files.
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
-# In these containers and codecs, a packet is one frame and states its time.
-_COUNTABLE_CONTAINERS = {"mov", "matroska"}
-_COUNTABLE_CODECS = {"h264", "hevc", "vp9", "av1", "libdav1d", "mpeg4", "prores", "mjpeg", "dnxhd", "ffv1"}
 _TRIED_FRAMES = 4
 
 
@@ -43,7 +44,9 @@ class FileVideo(Video):
     With `quick`, its packets are counted instead, where they can be. Damage is then an error when it is met.
     """
 
-    _backward_frames, _counted = _BACKWARD_FRAMES, False
+    _backward_frames = _BACKWARD_FRAMES
+    _counted = False
+    _deep_reader: "FileVideo | None" = None
     _colours: tuple[str, int]  # of a counted file: the pixel format and colour space that were checked last
 
     def __init__(self, path: Path, *, quick: bool = False) -> None:
@@ -52,7 +55,7 @@ class FileVideo(Video):
         self._keys, self._version = [0], version_of(path)
         self._decoder: Iterator[tuple[int, Any]] = iter(())
         self._next, self._process = -1, os.getpid()
-        self._decoded: dict[int, np.ndarray] = {}
+        self._decoded: dict[int, Any] = {}
         fault = None
         try:
             self._counted = quick and self._count(path)
@@ -70,27 +73,58 @@ class FileVideo(Video):
                 f"{path}: is not a video ({fault or 'no frames'}); give a video or a folder of frames"
             )
         self.names = numbered(count)
+        self.tags = self._colour_tags._replace(
+            timecode=Timecode.parse(self._timecode, self.rate) if self._timecode else None
+        )
+
+    def is_sound(self, numbers: range) -> bool:
+        """Whether those frames decode to just what was counted. A file that was scanned is known to."""
+        if not self._counted:
+            return True
+        start = self._key_before(numbers.start)
+        with contextlib.suppress(av.FFmpegError, OSError):
+            for position, frame in _frames(self.files[0], self._version, self._stamps, self._starts(start)):
+                if not self._is_as_counted(position, frame):
+                    break
+                if position == numbers[-1]:
+                    return True
+        return False
 
     def for_browsing(self) -> Self:
-        """Another reader of the file, which spends nothing on frames that were not asked for."""
         reader = copy.copy(self)
         reader._backward_frames = 0
         return reader
 
     def start_for(self, index: int) -> int:
-        """The first frame that reading `index` would now decode, in a reader `for_browsing`."""
-        key = max(key for key in self._keys if key <= index)
+        key = self._key_before(index)
         return index if index in self._decoded else self._next if key <= self._next <= index else key
 
     def _decode(self, index: int) -> np.ndarray:
+        return _picture(self._frame(index), self.size, self.levels)
+
+    def _decode_deep(self, index: int) -> np.ndarray:
+        """Exports lag behind the tracking, so they have a decoder of their own, which never goes back."""
+        if self._deep_reader is None:
+            self._deep_reader = self.for_browsing()
+        return _picture(self._deep_reader._frame(index), self.size, self.levels, deep=True)
+
+    def _key_before(self, index: int) -> int:
+        return self._keys[bisect.bisect_right(self._keys, index) - 1]
+
+    def _starts(self, key: int) -> list[int]:
+        """Where to seek for a key frame. Some containers land too late, so an earlier one is tried next."""
+        return list(dict.fromkeys([key, self._key_before(max(0, key - 1)), 0]))
+
+    def _frame(self, index: int) -> Any:
         if index in self._decoded:
             return self._decoded[index]
         # Going back means decoding from a key frame, so keep a run of frames for the next steps back.
-        run = min(self._backward_frames, _BACKWARD_BYTES // (3 * self.size[0] * self.size[1]))
+        frame_bytes = (8 if self.tags.is_deep else 3) * self.size[0] * self.size[1]
+        run = min(self._backward_frames, _BACKWARD_BYTES // frame_bytes)
         first = max(0, index - run) if index < self._next else index
-        key = max(key for key in self._keys if key <= first)
+        key = self._key_before(first)
         if not key <= self._next <= first or self._process != os.getpid():
-            self._decoder = _frames(self.files[0], self._version, self._stamps, key)
+            self._decoder = _frames(self.files[0], self._version, self._stamps, self._starts(key))
             self._process = os.getpid()
         self._decoded, self._next = {}, -1
         try:
@@ -98,10 +132,10 @@ class FileVideo(Video):
                 if self._counted and not self._is_as_counted(position, frame):
                     break
                 if position >= first:
-                    self._decoded[position] = _picture(frame, self.size, self.levels)
+                    self._decoded[position] = frame
                 if position == index:
                     self._next = index + 1
-                    return self._decoded[index]
+                    return frame
         except (av.FFmpegError, OSError):
             pass
         if self._counted and self.files[0].is_file() and version_of(self.files[0]) == self._version:
@@ -115,9 +149,16 @@ class FileVideo(Video):
 
     def _stop_decoding(self) -> None:
         self._decoder, self._next, self._decoded = iter(()), -1, {}
+        self._deep_reader = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_decoder": iter(()), "_next": -1, "_decoded": {}}
+        return {
+            **super().__getstate__(),
+            "_decoder": iter(()),
+            "_next": -1,
+            "_decoded": {},
+            "_deep_reader": None,
+        }
 
     def _is_as_counted(self, position: int, frame: Any) -> bool:
         if frame.is_corrupt or frame.pts != self._stamps[position]:
@@ -134,18 +175,9 @@ class FileVideo(Video):
         """Learn from the packets and the first frames what `_scan` would. False if there is any doubt."""
         with open_container(self.files[0]) as container:
             stream = video_stream(container, path)
-            kind, codec = container.format.name.split(",")[0], stream.codec_context.name
-            if kind not in _COUNTABLE_CONTAINERS or codec not in _COUNTABLE_CODECS:
-                return False
-            shown = []
-            for packet in container.demux(stream):
-                if packet.size and (packet.pts is None or packet.is_corrupt):
-                    return False
-                if packet.size and not packet.is_discard:  # A trimmed file holds frames that it hides.
-                    shown.append((packet.pts, packet.is_keyframe, packet.duration))
-            shown.sort(key=lambda packet: packet[0])
-            stamps = [stamp for stamp, *_ in shown]
-            first = [frame for _, frame in islice(_frames(path, self._version, stamps, 0), _TRIED_FRAMES)]
+            shown = shown_packets(container, stream)
+            stamps: list[Any] = [packet.stamp for packet in shown]
+            first = [frame for _, frame in islice(_frames(path, self._version, stamps, [0]), _TRIED_FRAMES)]
             is_regular = len(set(stamps)) == len(stamps) > _TRIED_FRAMES
             if not is_regular or [frame.pts for frame in first] != stamps[:_TRIED_FRAMES]:
                 return False
@@ -155,9 +187,10 @@ class FileVideo(Video):
             self._colours = first[0].format.name, first[0].colorspace
             check_colours(first[0], self._transfer, path)
             self._stamps = stamps
-            self._keys += [index for index, (_, is_key, _) in enumerate(shown) if is_key]
+            self._keys += [index for index, packet in enumerate(shown) if packet.is_key]
+            self._note_tags(container, stream, first[0])
             self._set_size([_upright_size(first[0])], path)
-            self._set_times(stream, shown[-1][2])
+            self._set_times(stream, shown[-1].duration)
             self._set_aspect(stream, _orientation(first[0])[0])
         return True
 
@@ -176,6 +209,8 @@ class FileVideo(Video):
                     if (colours := (frame.format.name, frame.colorspace)) != checked:
                         check_colours(frame, stream.codec_context.color_trc, path)
                         checked = colours
+                    if not sizes:
+                        self._note_tags(container, stream, frame)
                     if frame.key_frame:
                         self._keys.append(len(sizes))
                     if (counts := _counts(frame)) is not None:
@@ -189,6 +224,14 @@ class FileVideo(Video):
                 self._set_times(stream, durations.get(self._stamps[-1]))
                 self._set_aspect(stream, turned)
                 self.levels = levels_for(ranges, np.dtype(np.uint16)) if ranges else None
+
+    def _note_tags(self, container: Any, stream: Any, frame: Any) -> None:
+        self._colour_tags = colour_tags(frame, stream.codec_context)
+        places = [stream, container, *container.streams]
+        stated = (
+            text for place in places for key, text in place.metadata.items() if key.lower() == "timecode"
+        )
+        self._timecode = next(stated, "")
 
     def _set_size(self, sizes: list[tuple[int, int]], path: Path) -> None:
         self.size = height, width = sizes[0]
@@ -267,10 +310,10 @@ def _is_cover(stream: Any) -> bool:
 
 
 def _frames(
-    path: Path, version: tuple[int, int], stamps: list[int | None], key: int
+    path: Path, version: tuple[int, int], stamps: list[int | None], starts: list[int]
 ) -> Iterator[tuple[int, Any]]:
-    """Numbered frames from key frame `key` on; from the start if seeking does not land on it."""
-    for start in dict.fromkeys((key, 0)):
+    """Numbered frames from the first of the key frames `starts` on which seeking lands."""
+    for start in starts:
         with open_container(DetachedFile(path, version)) as container:
             stream = video_stream(container, path)
             stream.codec_context.thread_count = 1
@@ -308,9 +351,13 @@ def _counts(frame: Any) -> np.ndarray | None:
     return np.frombuffer(frame.planes[0], order).reshape(frame.height, -1)[:, : frame.width]
 
 
-def _picture(frame: Any, size: tuple[int, int], levels: Levels | None) -> np.ndarray:
+def _picture(frame: Any, size: tuple[int, int], levels: Levels | None, *, deep: bool = False) -> np.ndarray:
+    """(H, W, 3) upright: uint8, or uint16 if `deep`."""
     counts = None if levels is None else _counts(frame)
-    pixels = to_rgb(frame) if counts is None else array_to_rgb(counts, "the frame", levels)
+    if counts is None:
+        pixels = to_deep_rgb(frame) if deep else to_rgb(frame)
+    else:
+        pixels = array_to_deep_rgb(counts, levels) if deep else array_to_rgb(counts, "the frame", levels)
     transpose, rows, columns = _orientation(frame)
     pixels = pixels.transpose(1, 0, 2) if transpose else pixels
     pixels = np.array(pixels[:: -1 if rows else 1, :: -1 if columns else 1], order="C")

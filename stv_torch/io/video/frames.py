@@ -1,6 +1,7 @@
 """Videos as frames on demand: the interface, and those held in images or in memory."""
 
 import hashlib
+import operator
 import os
 import threading
 import weakref
@@ -8,19 +9,34 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
+from typing_extensions import Self
 
 from stv_torch.core.grids import Size
 from stv_torch.errors import InputError
-from stv_torch.io.images import array_to_rgb, as_array, checked_size, file_pixels, image_pixels
+from stv_torch.io.images import (
+    array_to_deep_rgb,
+    array_to_rgb,
+    as_array,
+    checked_size,
+    exact_pixels,
+    file_pixels,
+    image_pixels,
+)
 from stv_torch.io.levels import Levels, levels_for, range_of, sampled
 from stv_torch.io.limits import check_size
+from stv_torch.io.video.tags import Tags
 
 DEFAULT_FRAME_RATE = 24
+_USUAL_RATES = [
+    *map(Fraction, (12, 15, 24, 25, 30, 48, 50, 60, 90, 100, 120, 240)),
+    *(Fraction(1000 * rate, 1001) for rate in (24, 30, 48, 60, 120)),
+]
 
 # Locks live apart from their videos, which are pickled, and no forked process inherits a held one.
 _LOCKS: "weakref.WeakKeyDictionary[Video, threading.Lock]" = weakref.WeakKeyDictionary()
@@ -29,10 +45,14 @@ if hasattr(os, "register_at_fork"):
 
 
 class Video(ABC):
-    """Upright RGB frames of one size. Threads may share one: a subclass decodes for one at a time."""
+    """Upright RGB frames of one size. Threads may share one: a subclass decodes for one at a time.
+
+    A frame's index counts from 0. Its number, by which the caller knows it, differs in a range of a video.
+    """
 
     size: Size
     names: list[str]  # the stem of each frame's outputs
+    first = 0  # the number of the frame at index 0
     path: Path | None = None  # the file or folder, if there is one
     files: Sequence[Path] = ()  # what outputs must not replace
     levels: Levels | None = None  # of deep pixels that do not fill their scale
@@ -45,6 +65,35 @@ class Video(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_recent": {}}
 
+    @property
+    def whole(self) -> "Video":
+        """The video of which this is a range, or else itself."""
+        return self
+
+    @property
+    def numbers(self) -> range:
+        """The number of each frame."""
+        return range(self.first, self.first + len(self))
+
+    def index_of(self, number: Any, name: str = "frame") -> int:
+        """The index of the frame that a caller calls `number`, checked. Negative ones count from the end."""
+        try:
+            number = operator.index(number)
+        except TypeError:
+            raise InputError(f"{name} {number!r} is not a whole number; count frames from 0") from None
+        if -len(self) <= number < 0:
+            return len(self) + number
+        if number not in self.numbers:
+            place = "the video" if self.whole is self else "the chosen range"
+            span = f"{self.first} to {self.first + len(self) - 1}"
+            raise InputError(f"{name} {number} is not in {place}; its {len(self)} frames are {span}")
+        return number - self.first
+
+    @property
+    def has_frame_files(self) -> bool:
+        """Whether `files` has one for each frame, which gave the frame its name."""
+        return len(self.files) == len(self) and [path.stem for path in self.files] == self.names
+
     def read(self, index: int) -> np.ndarray:
         """Frame `index` as (H, W, 3) uint8, not to be modified."""
         if (pixels := self._recent.get(index)) is not None:
@@ -54,6 +103,19 @@ class Video(ABC):
                 pixels = self._decode(index)
                 self._recent = dict([*self._recent.items(), (index, pixels)][-self.remembered :])
             return pixels
+
+    def read_deep(self, index: int) -> np.ndarray:
+        """The same picture as (H, W, 3) uint16, with all the bits that the source has."""
+        with self._lock():
+            return self._decode_deep(index)
+
+    def for_browsing(self) -> Self:
+        """A reader that spends nothing on frames that were not asked for."""
+        return self
+
+    def start_for(self, index: int) -> int:
+        """The first frame that reading `index` would now decode, in a reader `for_browsing`."""
+        return index
 
     def release(self) -> None:
         """Give back the memory that reading has taken. The video can still be read."""
@@ -65,6 +127,9 @@ class Video(ABC):
     def _decode(self, index: int) -> np.ndarray:
         """Frame `index`, in memory that the caller of the package does not own."""
 
+    def _decode_deep(self, index: int) -> np.ndarray:
+        return array_to_deep_rgb(self._decode(index))
+
     def _stop_decoding(self) -> None:  # noqa: B027
         """Drop any state that `_decode` keeps."""
 
@@ -75,6 +140,20 @@ class Video(ABC):
     def times(self) -> list[Fraction]:
         """When each frame begins, in seconds, and then when the last one ends."""
         return [Fraction(index, DEFAULT_FRAME_RATE) for index in range(len(self) + 1)]
+
+    @cached_property
+    def rate(self) -> Fraction:
+        """Frames a second, as an editor would call it, though times may be rounded and frames dropped."""
+        steps = np.array([float(end - start) for start, end in pairwise(self.times)])
+        middle = np.sort(steps)[len(steps) // 2]
+        measured = 1 / steps[np.abs(steps - middle) < middle / 4].mean()
+        usual = min(_USUAL_RATES, key=lambda rate: abs(rate - measured))
+        return usual if abs(usual - measured) < 0.002 * usual else Fraction(measured).limit_denominator(1001)
+
+    @cached_property
+    def tags(self) -> Tags:
+        """The source's colours, depth and timecode."""
+        return Tags()
 
     @cached_property
     def pixel_aspect(self) -> Fraction:
@@ -102,9 +181,13 @@ class Video(ABC):
             digest.update(self.read(index).tobytes())
         return digest.hexdigest()
 
-    def _find_levels(self, pixels: Callable[[int], np.ndarray], first: np.ndarray) -> None:
+    def _find_levels(
+        self, pixels: Callable[[int], np.ndarray], first: np.ndarray, used: range | None = None
+    ) -> None:
         if first.dtype != np.uint8 and first.dtype.kind in "iuf":
-            ranges = [range_of(pixels(index)) for index in sampled(len(self))]
+            used = used or range(len(self))
+            self.tags = Tags(is_deep=True)
+            ranges = [range_of(pixels(used[place])) for place in sampled(len(used))]
             has_scale = first.dtype.name == "uint16" or (first.dtype.kind == "f" and np.isfinite(first).all())
             self.levels = levels_for(ranges, first.dtype, always=not has_scale)
 
@@ -124,35 +207,56 @@ def numbered(count: int) -> list[str]:
     return [f"{index:05d}" for index in range(count)]
 
 
-class ImageVideo(Video):
-    """One image file for each frame."""
+class FrameFiles(Video):
+    """One file for each frame."""
 
-    def __init__(self, files: Sequence[Path], folder: Path | None = None) -> None:
-        self._check_sizes([checked_size(path) for path in files], files)
-        self.files, self.path = [path.absolute() for path in files], folder and folder.absolute()
+    def __init__(self, files: Sequence[Path], folder: Path | None) -> None:
+        self.files = [path.absolute() for path in files]
+        self.path = folder and folder.absolute()
         stems = [path.stem for path in files]
         self.names = stems if len(set(stems)) == len(stems) else numbered(len(files))
-        self._find_levels(lambda index: file_pixels(files[index]), file_pixels(files[0]))
+
+
+class ImageVideo(FrameFiles):
+    """Pictures that any viewer opens."""
+
+    def __init__(self, files: Sequence[Path], folder: Path | None = None, used: range | None = None) -> None:
+        """Only the frames that will be `used` are checked."""
+        super().__init__(files, folder)
+        used = used or range(len(files))
+        checked = files[used.start : used.stop]
+        self._check_sizes([checked_size(path) for path in checked], checked)
+        self.tags = Tags(is_deep=exact_pixels(checked[0]).dtype != np.uint8)
+        self._find_levels(lambda index: file_pixels(files[index]), file_pixels(checked[0]), used)
 
     def _decode(self, index: int) -> np.ndarray:
         return array_to_rgb(file_pixels(self.files[index]), self.files[index], self.levels)
+
+    def _decode_deep(self, index: int) -> np.ndarray:
+        return array_to_deep_rgb(exact_pixels(self.files[index]), self.levels)
 
 
 class MemoryVideo(Video):
     """Arrays, tensors or Pillow images, with channels first or last."""
 
-    def __init__(self, frames: Any) -> None:
-        self._frames, self.names = frames, numbered(len(frames))
-        names = [f"frame {index}" for index in range(len(self))]
-        self._check_sizes([frame_size(frames[index], name) for index, name in enumerate(names)], names)
-        first = self._pixels(0)
+    def __init__(self, frames: Any, used: range | None = None) -> None:
+        """Only the frames that will be `used` are looked at."""
+        self._frames = frames
+        self.names = numbered(len(frames))
+        used = used or range(len(frames))
+        sizes = [frame_size(frames[index], f"frame {index}") for index in used]
+        self._check_sizes(sizes, [f"frame {index}" for index in used])
+        first = self._pixels(used.start)
         # Colours of another type or range are more likely a network's input than a camera's counts.
         if np.atleast_3d(first).shape[2] == 1 or first.dtype == np.uint16:
-            self._find_levels(self._pixels, first)
-        self._decode(0)
+            self._find_levels(self._pixels, first, used)
+        self._decode(used.start)
 
     def _decode(self, index: int) -> np.ndarray:
         return array_to_rgb(self._pixels(index), f"frame {index}", self.levels)
+
+    def _decode_deep(self, index: int) -> np.ndarray:
+        return array_to_deep_rgb(self._pixels(index), self.levels)
 
     def _pixels(self, index: int) -> np.ndarray:
         return frame_pixels(self._frames[index])

@@ -9,11 +9,12 @@ import numpy as np
 from PIL import ImageOps
 
 from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import array_to_rgb, image_pixels, open_image
+from stv_torch.io.images import array_to_deep_rgb, array_to_rgb, image_pixels, open_image
 from stv_torch.io.levels import levels_for, range_of, sampled
 from stv_torch.io.limits import check_size
 from stv_torch.io.tiff import TIFF_SUFFIXES, deep_pixels, is_deep, open_tiff
 from stv_torch.io.video.frames import Video, numbered
+from stv_torch.io.video.tags import Tags
 
 
 class StackVideo(Video):
@@ -28,6 +29,7 @@ class StackVideo(Video):
         self.names = numbered(len(self._pages))  # The pages are (T, C, Z).
         first = self._pixels(0)
         self.size = first.shape[0], first.shape[1]
+        self.tags = Tags(is_deep=first.dtype != np.uint8)
         if self._pages.shape[1] == 1:
             self._find_levels(self._pixels, first)
         elif first.dtype != np.uint8:  # Each channel has a brightness of its own.
@@ -37,6 +39,9 @@ class StackVideo(Video):
 
     def _decode(self, index: int) -> np.ndarray:
         return array_to_rgb(self._pixels(index), self.path, self.levels)
+
+    def _decode_deep(self, index: int) -> np.ndarray:
+        return array_to_deep_rgb(self._pixels(index), self.levels)
 
     def _pixels(self, index: int) -> np.ndarray:
         channels = [np.maximum.reduce([self._page(page) for page in depths]) for depths in self._pages[index]]
