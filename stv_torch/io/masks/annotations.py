@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from stv_torch.io.limits import check_objects
 from stv_torch.io.masks.coco import read_coco
 from stv_torch.io.masks.labelme import read_labelme
 from stv_torch.io.masks.legend import NO_LABEL, Legend
-from stv_torch.io.masks.sheets import Sheet, parsing
+from stv_torch.io.masks.sheets import LEAST_SCORE, Sheet, parsing
 from stv_torch.io.masks.yolo import read_yolo
 from stv_torch.io.text import read_json
 
@@ -35,7 +36,10 @@ def read_sheets(path: Path) -> list[Sheet]:
 def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
     """(H, W) ids. `size` serves where the file states none. A later shape covers an earlier one."""
     with parsing(sheet.path):
-        _tell_of_skipped(sheet)
+        drawn = [(shape, shape.draw) for shape in sheet.shapes if shape.draw]
+        skipped = sheet.skipped + ["box"] * (len(sheet.shapes) - len(drawn))
+        sheet = replace(sheet, shapes=[shape for shape, _ in drawn], skipped=skipped)
+        tell_of_skipped(sheet)
         if len(sheet.shapes) > _MOST_SHAPES:
             raise ValueError(f"more than the limit of {_MOST_SHAPES} shapes")
         identities = [shape.identity for shape in sheet.shapes]
@@ -43,8 +47,8 @@ def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
         numbers, ids = legend.ids_of(identities), None
         if max(numbers, default=0) >= 2**31:
             raise InputError(f"has ids up to {max(numbers)}; give 0 (background) to 2**31 - 1")
-        for number, shape in zip(numbers, sheet.shapes, strict=True):
-            inside = shape.draw(sheet.size or size)
+        for number, (_, draw) in zip(numbers, drawn, strict=True):
+            inside = draw(sheet.size or size)
             ids = np.zeros(inside.shape, np.int32) if ids is None else ids
             ids[inside] = number
     if ids is None:
@@ -60,7 +64,13 @@ def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
     return ids
 
 
-def _tell_of_skipped(sheet: Sheet) -> None:
+def tell_of_skipped(sheet: Sheet) -> None:
+    """Warn of the shapes that are left out. Raise InputError if there are no others."""
+    if sheet.unlikely:
+        message = (
+            f"{sheet.path}: boxes with a score under {LEAST_SCORE} are left out; remove scores to keep them"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     if not sheet.skipped:
         return
     kind = " or ".join(sorted(set(sheet.skipped)))

@@ -1,4 +1,4 @@
-"""Masks in COCO's JSON, which CVAT, Roboflow and Label Studio also write."""
+"""Masks and boxes in COCO's JSON, which CVAT, Roboflow and Label Studio also write."""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable
@@ -10,7 +10,7 @@ import numpy as np
 
 from stv_torch.core.grids import Size
 from stv_torch.io.masks.legend import Identity, whole_number
-from stv_torch.io.masks.sheets import Shape, Sheet, points_of, stated_ids, stated_size, text_of
+from stv_torch.io.masks.sheets import Box, Shape, Sheet, points_of, stated_ids, stated_size, text_of
 
 _OTHER_TRACKS = ("instance_id", "object_id", "tracking_id", "tracker_id", "trackId")
 
@@ -27,14 +27,15 @@ def read_coco(document: Any, path: Path) -> list[Sheet]:
         entry = {"segmentation": entry} if "counts" in entry else entry
         if "segmentation" not in entry and "bbox" not in entry and "keypoints" not in entry:
             raise KeyError("segmentation")
-        image = _key(entry.get("image_id"))
-        entries[next(iter(images)) if image is None and len(images) == 1 else image].append(entry)
+        key = _key(entry.get("image_id"))
+        entries[next(iter(images)) if key is None and len(images) == 1 else key].append(entry)
     # A name that no other category has is the same class in another file, whatever its number there.
     uses = Counter(names.values())
     kinds = {key: name for key, name in names.items() if name and uses[name] == 1}
     sheets = []
     for key in {**images, **entries} or [None]:
-        image = images.get(key, {})
+        # A detector's list of results has no images. Its entries name them, or their ids do.
+        image = images.get(key) or {"file_name": _name_in_results(entries[key], key, len(entries))}
         sheet = Sheet(
             path,
             text_of(image.get("file_name")),
@@ -47,6 +48,12 @@ def read_coco(document: Any, path: Path) -> list[Sheet]:
     return sheets
 
 
+def _name_in_results(entries: list[Any], key: Hashable, image_count: int) -> str:
+    if entries and entries[0].get("file_name"):
+        return text_of(entries[0]["file_name"])
+    return text_of(key) if isinstance(key, str) or image_count > 1 else ""
+
+
 def _key(value: Any) -> Hashable:
     """An id of any type, the same however it is spelled. None for the ways of saying that there is none."""
     if (number := whole_number(value)) is not None:
@@ -55,8 +62,12 @@ def _key(value: Any) -> Hashable:
 
 
 def _add_shapes(sheet: Sheet, entries: list[Any], names: dict[Any, str], kinds: dict[Any, str]) -> None:
-    sheet.skipped = ["box" for entry in entries if not entry.get("segmentation")]
-    entries = [entry for entry in entries if entry.get("segmentation")]
+    sheet.skipped = ["point" for entry in entries if not entry.get("segmentation") and not entry.get("bbox")]
+    entries = [
+        entry
+        for entry in entries
+        if entry.get("segmentation") or (entry.get("bbox") and not sheet.is_unlikely(entry.get("score")))
+    ]
     categories = [_key(entry.get("category_id")) for entry in entries]
     distinct = len(set(categories)) == len(categories)
     numbers = [category for category in categories if isinstance(category, int) and category]
@@ -76,10 +87,16 @@ def _add_shapes(sheet: Sheet, entries: list[Any], names: dict[Any, str], kinds: 
             identity = Identity(own, name)
         else:
             identity = Identity((("track",), track), name, wish if cvat is None and own is None else None)
-        shape = entry["segmentation"]
-        sheet.shapes.append(
-            Shape(identity, partial(_run_lengths if isinstance(shape, dict) else _polygons, shape))
-        )
+        if shape := entry.get("segmentation"):
+            draw = _run_lengths if isinstance(shape, dict) else _polygons
+            sheet.shapes.append(Shape(identity, partial(draw, shape)))
+        else:
+            sheet.shapes.append(Shape(identity, None, partial(_box, entry["bbox"])))
+
+
+def _box(bbox: Any, _: Size) -> Box:
+    (left, top), (width, height) = points_of(bbox)
+    return left, top, left + width, top + height
 
 
 def _polygons(polygons: Any, size: Size) -> np.ndarray:

@@ -8,10 +8,10 @@ from pathlib import PureWindowsPath
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from stv_torch.io.images import IMAGE_SUFFIXES
+from stv_torch.io.images import FRAME_SUFFIXES
 from stv_torch.io.video.frames import Video
 
-_SUFFIX = "|".join(suffix[1:] for suffix in sorted({*IMAGE_SUFFIXES, ".json", ".npy", ".npz", ".txt"}))
+_SUFFIX = "|".join(suffix[1:] for suffix in sorted({*FRAME_SUFFIXES, ".json", ".npy", ".npz", ".txt"}))
 _ENDINGS = re.compile(rf"(_({_SUFFIX}))?\.rf\.[0-9a-z]+.*$|(\.({_SUFFIX}))+(\?.*)?$")  # First Roboflow's.
 _UPLOAD = re.compile(r"^[0-9a-f]{8}(-|__)")  # Label Studio's.
 _WORDS = r"(?:cp_)?(?:masks?|labels?|seg|segmentation|annotations?|gt|matte|alpha|fix|fixed|json)"
@@ -19,6 +19,7 @@ _DECORATION = re.compile(rf"^{_WORDS}[-_. ]*|[-_. ]*{_WORDS}$")
 _OF_AN_OBJECT = re.compile(r"(^|[^a-z])(obj|object|id|instance|class|track|layer|v|version)[-_. ]*$")
 _OF_A_FRAME = re.compile(r"(^|[^a-z])(frame|f|t)[-_. ]*$")
 _CVAT = re.compile(r"frame_[0-9]{6}")
+_ULTRALYTICS = re.compile(r"(.+)_(0|[1-9][0-9]{0,8})\.txt")  # The video's stem, and the frame from 1.
 
 
 class Placing(NamedTuple):
@@ -27,6 +28,7 @@ class Placing(NamedTuple):
     frames: list[int | None]  # None where a name means no frame of the video
     counted: bool = False  # only a number says so, which may count from 0, as here, or from 1
     from_one: bool = False  # the numbers were seen to count from 1
+    guessed: bool = False  # the names are Ultralytics', but of a video that is called otherwise
 
 
 def stem_of(name: str) -> str:
@@ -45,12 +47,18 @@ def number_in(name: str) -> int | None:
     return int(parts[2]) if is_padded or is_alone or _OF_A_FRAME.search(parts[1]) else None
 
 
+def is_of_ultralytics(name: str) -> bool:
+    """Whether `name` is like clip_7.txt, which Ultralytics writes for the seventh frame of clip.mp4."""
+    return _ULTRALYTICS.fullmatch(_folded(name)) is not None
+
+
 class FrameNames:
     """Finds the frames of one video by name."""
 
     def __init__(self, video: Video) -> None:
         self._count = len(video)
-        self.are_own = [path.stem for path in video.files] == video.names  # else we have numbered them
+        self._title = video.path and _folded(video.path.name if video.has_frame_files else video.path.stem)
+        self.are_own = video.has_frame_files  # else we have numbered them
         names = video.names if self.are_own else []
         self._stems = {_folded(name): index for index, name in enumerate(names)}
         digits = [re.findall("[0-9]+", name) for name in names]
@@ -73,6 +81,8 @@ class FrameNames:
         """The frames of the images of one file or folder, which all count in the same way."""
         frames, numbers = [self.named(name) for name in names], [number_in(name) for name in names]
         known = [number for number in numbers if number is not None]
+        if set(frames) == {None} and (placing := self._as_ultralytics(names, from_zero, bool(known))):
+            return placing
         if None not in frames or not known:
             return Placing(frames)
         reaches_past = min(known) > 0 and max(known) == self._count and not from_zero
@@ -86,6 +96,19 @@ class FrameNames:
         if not from_zero and by_number != by_place and by_number.count(None) <= by_place.count(None):
             return Placing(by_number)
         return Placing(by_place, counted=not from_zero)
+
+    def _as_ultralytics(self, names: Sequence[str], from_zero: bool, are_numbered: bool) -> Placing | None:
+        """None if the names are of another kind. They may also be, if they `are_numbered` like frames."""
+        matches = [_ULTRALYTICS.fullmatch(_folded(name)) for name in names]
+        titles = {match[1] for match in matches if match}
+        is_own = self._title in titles
+        if not is_own and (are_numbered or len(titles) != 1):
+            return None
+        title = self._title if is_own else titles.pop()
+        numbers = [int(match[2]) if match and match[1] == title else None for match in matches]
+        start = 0 if from_zero or 0 in numbers else 1
+        frames = [None if n is None or n - start >= self._count else n - start for n in numbers]
+        return Placing(frames, guessed=not is_own)
 
 
 def _folded(name: str) -> str:

@@ -1,19 +1,21 @@
 """All the masks that a caller has given for one video, by frame, with one id for each object."""
 
 import warnings
-from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stv_torch.errors import InputError, InputWarning
+from stv_torch.io.masks.boxes import GivenBox, take_boxes
 from stv_torch.io.masks.legend import Identity
+from stv_torch.io.masks.linking import link_by_position, untracked_classes
 from stv_torch.io.masks.pictures import looks_inverted
 from stv_torch.io.masks.placing import Placer
 from stv_torch.io.masks.reader import Mask, MaskReader
-from stv_torch.io.masks.sheets import Sheet
+from stv_torch.io.masks.sheets import Box, Sheet
 from stv_torch.io.masks.sources import Part, parts_of
 from stv_torch.io.video.frames import Video
 
@@ -31,28 +33,44 @@ class GivenMask(NamedTuple):
 
 
 def read_given(sources: Mapping[int | None, Any], video: Video, reader: MaskReader) -> dict[int, GivenMask]:
-    """In order of time. The source of frame None goes where it says; the others may overrule it there."""
+    """As `read_masks_and_boxes`, but a rectangle is a mask, and a detector's box is left out."""
+    return _read(sources, video, reader, with_boxes=False)[0]
+
+
+def read_masks_and_boxes(
+    sources: Mapping[int | None, Any], video: Video, reader: MaskReader
+) -> tuple[dict[int, GivenMask], list[GivenBox]]:
+    """The masks by the frame's index, and the boxes of label files; both in order of time.
+
+    The source of frame None goes where it says; the others may overrule it there.
+    A frame with nothing but boxes has no mask: a detector often misses an object that is there.
+    """
+    return _read(sources, video, reader, with_boxes=True)
+
+
+def _read(
+    sources: Mapping[int | None, Any], video: Video, reader: MaskReader, *, with_boxes: bool
+) -> tuple[dict[int, GivenMask], list[GivenBox]]:
     placer = Placer(video)
-    parts = dict(parts_of(sources[None], None, placer)) if None in sources else {}
-    is_single = len(parts) == 1
-    for frame, source in sources.items():
-        if frame is not None:
-            own = parts_of(source, frame, placer)[frame]
-            if is_single and frame in parts and own[0].owner is None:
-                raise InputError(
-                    f"{own[0].name}: frame {frame} has a mask already, {parts[frame][0].name}; give one"
-                )
-            parts[frame] = own if own[0].owner is None else [*parts.get(frame, []), *own]
-    parts = dict(sorted(parts.items()))
+    parts = _parts_by_frame(sources, placer)
     every = [part for own in parts.values() for part in own]
     preview(every, reader)
-    given, seen = {}, set[int]()
+    given = {}
+    boxes = []
+    seen = set[int]()
     for frame, own in parts.items():
+        if with_boxes:
+            own, of_frame = _without_boxes(own, frame, reader)
+            boxes += of_frame
+            seen |= {box.object_id for box in of_frame}
+        if not own:
+            continue
         given[frame] = found = joined(own, reader)
         if own[0].owner is None and reader.was_unnumbered and len(own) == 1 and seen - {1}:
+            number = video.numbers[frame]
             _warn(
                 f"{found.name}: does not say which object it shows, so it is object 1, among {sorted(seen)}; "
-                f"to say which, give --keyframe {frame}:ID=MASK or {{{frame}: {{id: mask}}}}"
+                f"to say which, give --keyframe {number}:ID=MASK or {{{number}: {{id: mask}}}}"
             )
         if looks_inverted(found.mask.ids):
             _warn(f"{found.name}: most of its border is object, so it may be inverted; the background is 0")
@@ -60,11 +78,65 @@ def read_given(sources: Mapping[int | None, Any], video: Video, reader: MaskRead
     placer.warn()
     warn_of_order(every)
     _warn_of_frames(given, video, reader.files)
-    return given
+    return given, boxes
+
+
+def _parts_by_frame(sources: Mapping[int | None, Any], placer: Placer) -> dict[int, list[Part]]:
+    parts = dict(parts_of(sources[None], None, placer)) if None in sources else {}
+    is_single = len(parts) == 1
+    for frame, source in sources.items():
+        if frame is not None:
+            own = parts_of(source, frame, placer)[frame]
+            if is_single and frame in parts and own[0].owner is None:
+                raise InputError(
+                    f"{own[0].name}: frame {placer.numbers[frame]} has a mask already, "
+                    f"{parts[frame][0].name}; give one"
+                )
+            parts[frame] = own if own[0].owner is None else [*parts.get(frame, []), *own]
+    return dict(sorted(parts.items()))
+
+
+def _without_boxes(parts: list[Part], frame: int, reader: MaskReader) -> tuple[list[Part], list[GivenBox]]:
+    """What is left of one frame's parts once their boxes are taken out, and those boxes."""
+    rest = []
+    boxes: dict[int, GivenBox] = {}
+    for part in parts:
+        if part.owner is not None:  # It overrules a box that an earlier part has for its object.
+            boxes.pop(reader.legend.ids_of([part.owner])[0], None)
+        if not isinstance(part.source, Sheet):
+            rest.append(part)
+            continue
+        reader.files.append(part.source.path.absolute())
+        if part.owner is None:
+            found, sheet = take_boxes(part.source, reader)
+        else:
+            found, sheet = _take_own_box(part.source, part.owner, reader)
+        boxes |= {number: GivenBox(frame, number, box, part.name) for number, box in found.items()}
+        if sheet is not None:
+            rest.append(part._replace(source=sheet))
+    return rest, list(boxes.values())
+
+
+def _take_own_box(sheet: Sheet, owner: Identity, reader: MaskReader) -> tuple[dict[int, Box], Sheet | None]:
+    """As `take_boxes`, where only one object of the sheet is wanted."""
+    own = reader.for_one_object()
+    boxes, rest = take_boxes(sheet, own)
+    shown = {number for number in own.legend.ids_of([shape.identity for shape in sheet.shapes]) if number > 0}
+    if not boxes:
+        return {}, rest
+    number, chosen = _chosen(shown, owner, own, reader, str(sheet.path))
+    if chosen in boxes:
+        return {number: boxes[chosen]}, None
+    kept = [shape for shape in sheet.shapes if own.legend.ids_of([shape.identity]) == [chosen]]
+    return {}, take_boxes(replace(sheet, shapes=kept), own)[1]
 
 
 def preview(parts: list[Part], reader: MaskReader) -> None:
-    """Note the ids, names and colours that `parts` state, so that the order of reading does not matter."""
+    """Note the ids, names and colours that `parts` state, so that the order of reading does not matter.
+
+    The parts are in order of time. Objects without tracks are matched between them.
+    """
+    link_by_position(_sheets(parts), reader.size or (0, 0))
     for part in parts:
         reader.files += [part.file.absolute()] if part.file else []
         if part.owner is not None:
@@ -107,36 +179,44 @@ def read_alone(source: Any, frame: int, video: Video, name: str) -> np.ndarray:
 
 def _one_object(part: Part, owner: Identity, reader: MaskReader) -> tuple[np.ndarray, np.ndarray, int]:
     """The object, the unlabelled pixels, and its id. Of several objects, its id or name picks one."""
-    number, own = reader.legend.ids_of([owner])[0], reader.for_one_object()
+    own = reader.for_one_object()
     mask = own.read(part.source, part.name)
-    shown = set(np.unique(mask.ids).tolist()) - {0}
+    number, chosen = _chosen(set(np.unique(mask.ids).tolist()) - {0}, owner, own, reader, part.name)
+    return mask.ids == chosen, mask.unlabelled, number
+
+
+def _chosen(
+    shown: set[int], owner: Identity, own: MaskReader, reader: MaskReader, name: str
+) -> tuple[int, int]:
+    """The id of `owner` in the run; and which it is of the objects `shown` to the reader `own`."""
+    number = reader.legend.ids_of([owner])[0]
     if len(shown) < 2:
         chosen = min(shown, default=number)
     else:
-        name = reader.legend.names.get(number)
-        namesakes = [key for key in shown if name and own.legend.names.get(key) == name]
+        label = reader.legend.names.get(number)
+        namesakes = [key for key in shown if label and own.legend.names.get(key) == label]
         chosen = namesakes[0] if len(namesakes) == 1 else number
         if chosen not in shown:
             raise InputError(
-                f"{part.name}: shows objects {sorted(shown)}, and not {owner.name or number}; "
+                f"{name}: shows objects {sorted(shown)}, and not {owner.name or number}; "
                 "give a mask of that object alone"
             )
     if chosen in own.legend.names:
         reader.legend.names.setdefault(number, own.legend.names[chosen])
-    return mask.ids == chosen, mask.unlabelled, number
+    return number, chosen
 
 
 def warn_of_order(parts: list[Part]) -> None:
-    """Warn if only their order tells which objects are the same on different frames."""
-    sheets = [part.source for part in parts if isinstance(part.source, Sheet)]
-    uses = Counter[Hashable](kind for sheet in sheets for kind in sheet.untracked)
-    for sheet in sheets:
-        if any(count > 1 and uses[kind] > 1 for kind, count in sheet.untracked.items()):
-            _warn(
-                f"{sheet.path}: objects of one class have no track_id, so they are matched between frames "
-                "by their order and may swap; export tracks, or give one frame"
-            )
-            return
+    """Warn if only their positions tell which objects are the same on different frames."""
+    for sheet in list(untracked_classes(_sheets(parts)).values())[:1]:
+        _warn(
+            f"{sheet.path}: objects of one class have no track_id or group, so they are matched between "
+            "frames by position and may swap; export tracks, or give one frame"
+        )
+
+
+def _sheets(parts: list[Part]) -> list[Sheet]:
+    return [part.source for part in parts if isinstance(part.source, Sheet)]
 
 
 def _warn_of_frames(given: dict[int, GivenMask], video: Video, files: list[Path]) -> None:
@@ -145,8 +225,8 @@ def _warn_of_frames(given: dict[int, GivenMask], video: Video, files: list[Path]
     for frame in [frame for frame, found in given.items() if found.present][:1]:
         if np.ptp(video.read(frame)[::2, ::2].transpose(2, 0, 1).reshape(3, -1), axis=1).max() <= _BLANK:
             _warn(
-                f"{given[frame].name}: frame {frame} is blank, all black or of one colour, so it shows no "
-                "object; give the frame that the mask was drawn on, with --frame N or {N: mask}"
+                f"{given[frame].name}: frame {video.numbers[frame]} is blank, all black or of one colour, so "
+                "it shows no object; give the frame that the mask was drawn on, with --frame N or {N: mask}"
             )
 
 

@@ -1,4 +1,4 @@
-"""Masks in LabelMe's JSON."""
+"""Masks and boxes in LabelMe's JSON."""
 
 import base64
 import io
@@ -15,14 +15,17 @@ from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError
 from stv_torch.io.limits import check_size
 from stv_torch.io.masks.legend import NO_LABEL, Identity, whole_number
-from stv_torch.io.masks.sheets import Shape, Sheet, points_of, stated_ids, stated_size, text_of
+from stv_torch.io.masks.sheets import Box, Shape, Sheet, points_of, stated_ids, stated_size, text_of
 
 _SPECIAL = {"_background_": 0, "__ignore__": NO_LABEL}
 _WITHOUT_AREA = ("point", "points", "line", "linestrip")
 
 
 def read_labelme(document: Any, path: Path) -> Sheet:
-    """An object for each label and group. In a file with `speaks_of`, the group is the object's id."""
+    """An object for each label and group. In a file with `speaks_of`, the group is the object's id.
+
+    A rectangle is a box around an object. Without a group, each is another object.
+    """
     sheet = Sheet(
         path,
         text_of(document.get("imagePath")),
@@ -31,8 +34,13 @@ def read_labelme(document: Any, path: Path) -> Sheet:
         embedded=document.get("imageData"),
     )
     owners: dict[int, str] = {}
+    outlined = {
+        text_of(shape["label"])
+        for shape in document["shapes"]
+        if _kind(shape) not in ("rectangle", *_WITHOUT_AREA) and not text_of(shape.get("group_id"))
+    }
     for shape in document["shapes"]:
-        kind = text_of(shape.get("shape_type")).lower() or "polygon"
+        kind = _kind(shape)
         if kind in _WITHOUT_AREA:
             sheet.skipped.append(kind)
             continue
@@ -45,10 +53,25 @@ def read_labelme(document: Any, path: Path) -> Sheet:
             identity = Identity(_SPECIAL[label])
         elif label.isdecimal() and int(label) and group is None:
             identity = Identity(int(label))
+        elif kind == "rectangle" and group is None and label not in outlined:
+            identity = sheet.next_of_class(label, label, None)
         else:
             identity = Identity((label, group if number is None else number), label)
-        sheet.shapes.append(Shape(identity, partial(_draw, shape, kind, sheet.speaks_of is not None)))
+        draw = partial(_draw, shape, kind, sheet.speaks_of is not None)
+        is_box = kind == "rectangle" and label not in _SPECIAL
+        sheet.shapes.append(Shape(identity, draw, partial(_box, shape) if is_box else None))
     return sheet
+
+
+def _kind(shape: Any) -> str:
+    return text_of(shape.get("shape_type")).lower() or "polygon"
+
+
+def _box(shape: Any, _: Size) -> Box:
+    points = points_of(shape["points"])
+    left, top = points.min(0)
+    right, bottom = points.max(0)
+    return left, top, right, bottom
 
 
 def _draw(shape: Any, kind: str, is_ours: bool, size: Size) -> np.ndarray:

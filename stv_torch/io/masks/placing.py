@@ -15,7 +15,7 @@ from PIL import Image
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.images import open_image
 from stv_torch.io.limits import check_size
-from stv_torch.io.masks.frame_names import FrameNames, number_in, stem_of
+from stv_torch.io.masks.frame_names import FrameNames, is_of_ultralytics, number_in, stem_of
 from stv_torch.io.masks.sheets import Sheet
 from stv_torch.io.video.frames import Video
 
@@ -36,10 +36,12 @@ class Named(NamedTuple):
 
 
 class Placer:
-    """Places the masks of one video."""
+    """Places the masks of one video. Names and messages speak of the whole video's frames, not a range's."""
 
     def __init__(self, video: Video) -> None:
-        self.video, self.names = video, FrameNames(video)
+        self.video = video.whole
+        self.numbers = video.numbers
+        self.names = FrameNames(video.whole)
         self._doubts: list[str] = []
 
     def warn(self) -> None:
@@ -48,7 +50,24 @@ class Placer:
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def place(self, masks: Sequence[Named], frame: int | None, origin: object) -> dict[int, Any]:
-        """The sources by frame. If the caller has given a `frame`, only the one for that."""
+        """The sources by the frame's index. If the caller has given a `frame`, only the one for that."""
+        number = None if frame is None else self.numbers[frame]
+        return self.within_range(self._by_number(masks, number, origin), origin)
+
+    def within_range(self, sources: dict[int, Any], origin: object) -> dict[int, Any]:
+        """From sources by the frame's number, those of the frames that are used, by index."""
+        outside = sorted(number for number in sources if number not in self.numbers)
+        span = f"the chosen range, {self.numbers[0]} to {self.numbers[-1]}"
+        if outside and len(outside) == len(sources):
+            which = f"frames {outside[0]} to {outside[-1]}" if outside[1:] else f"frame {outside[0]}"
+            raise InputError(
+                f"{origin}: is of {which}, and of none in {span}; widen the range, or {_how('N')}"
+            )
+        if outside:
+            self._doubts.append(f"{origin}: {len(outside)} of its masks lie outside {span}, and are left out")
+        return {at - self.numbers.start: source for at, source in sources.items() if at in self.numbers}
+
+    def _by_number(self, masks: Sequence[Named], frame: int | None, origin: object) -> dict[int, Any]:
         masks = self._of_this_video(masks)
         placing = self.names.place([mask.image for mask in masks], from_zero=all(m.from_zero for m in masks))
         frames, counted = placing.frames, placing.counted
@@ -59,15 +78,28 @@ class Placer:
                 f"{origin}: its numbers are taken to count from 1, as they go past the last frame"
             )
         used = [index for index, mask in enumerate(masks) if not mask.optional] or [0]
+        if placing.guessed and len(masks) == 1:
+            if frame is None and frames[0] not in (None, self.numbers.start):
+                self._doubts.append(
+                    f"{origin}: its name may mean frame {frames[0]}, but it is used on the first; "
+                    f"to move it, {_how(frames[0])}"
+                )
+            return {self.numbers.start if frame is None else frame: masks[0].source}
+        if placing.guessed:
+            self._doubts.append(
+                f"{origin}: its files, such as {masks[0].image!r}, are taken to be of this video, "
+                "and to count its frames as Ultralytics does"
+            )
         if frame is not None and len(masks) > 1 and (frame in frames or (counted and frame + 1 in frames)):
             return {frame: self._pick(masks, frames, frame, counted, origin)}
         if len(used) == 1:
             mask, named = masks[used[0]], frames[used[0]]
             return {self._alone(mask, named, frame, counted, origin): mask.source}
         if frame is not None or all(frames[index] is None for index in used):
+            wanted = self.numbers.start if frame is None else frame
             raise InputError(
                 f"{origin}: has masks of {len(used)} images, such as {masks[used[0]].image!r}, and none is "
-                f"named like frame {frame or 0}, {self.video.names[frame or 0]}; name them as the frames"
+                f"named like frame {wanted}, {self.video.names[wanted]}; name them as the frames"
             )
         if counted:
             frames = self._guess_count(frames, origin)
@@ -118,8 +150,9 @@ class Placer:
             if isinstance(mask.source, Sheet)
             else f"{origin}: its name"
         )
+        first = self.numbers.start
         if named is None:
-            if frame is None and number_in(mask.image) not in (None, 0):
+            if frame is None and (number_in(mask.image) not in (None, 0) or is_of_ultralytics(mask.image)):
                 self._doubts.append(
                     f"{says} is no frame of the video, so it is used on the first; else {_how('N')}"
                 )
@@ -129,18 +162,19 @@ class Placer:
                 self._doubts.append(
                     f"{origin}: is used on the first frame; if it is of frame {hint[1]}, {_how(hint[1])}"
                 )
-            return frame or 0
+            return first if frame is None else frame
         if frame is not None:
             if frame not in (named, named - counted):
                 self._doubts.append(f"{says} means frame {named}, but it is used on frame {frame}, as given")
             return frame
         # An array may begin anywhere in its clip, and 1 is the first frame to many tools.
-        if named and ((not self.video.files and not _is_ours(mask)) or (counted and named == 1)):
+        is_anywhere = not self.video.files and not _is_ours(mask) and len(self.numbers) == len(self.video)
+        if named != first and (is_anywhere or (counted and named == first + 1)):
             self._doubts.append(
                 f"{says} may mean frame {named}, but it is used on the first; to move it, {_how(named)}"
             )
-            return 0
-        if counted:
+            return first
+        if counted and named != first:
             self._doubts.append(
                 f"{says} is taken to mean frame {named}; if it counts from 1, {_how(named - 1)}"
             )
@@ -149,7 +183,10 @@ class Placer:
     def _shift_by_picture(self, masks: Sequence[Named], frames: list[int | None]) -> int | None:
         """0 or 1: where the numbers begin, if an annotated picture is at hand and clearly one of the two."""
         for mask, frame in list(zip(masks, frames, strict=True))[:3]:
-            if frame and isinstance(mask.source, Sheet) and (picture := _picture_of(mask.source)) is not None:
+            if not frame or not isinstance(mask.source, Sheet):
+                continue
+            can_be_read = frame in self.numbers[1:] or (self.video.path and self.video.path.is_file())
+            if can_be_read and (picture := _picture_of(mask.source)) is not None:
                 shown = (_thumbnail(Image.fromarray(self.video.read(frame - shift))) for shift in (0, 1))
                 gaps = [np.square(picture - other).mean() for other in shown]
                 if 2 * min(gaps) < max(gaps):

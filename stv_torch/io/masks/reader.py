@@ -94,6 +94,15 @@ class MaskReader:
             if isinstance(source, Image.Image) and source.mode == "P":
                 self._from_indexed(source, None)
 
+    def check_fit(self, size: Size, name: object) -> None:
+        """Refuse what is drawn at a `size` that is not the frames', or warn that it is resized."""
+        height, width = self.size or size
+        sizes = check_aspect(size, (height, width), name, self._pixel_aspect)
+        aspect = float(self._pixel_aspect)
+        shown = [(height, width * aspect), (height / aspect, width)]
+        if self._pixel_aspect == 1 or all(abs(size[0] - h) + abs(size[1] - w) > 2 for h, w in shown):
+            warnings.warn(f"{sizes}, so it was resized", InputWarning, stacklevel=2)
+
     def _from_file(self, path: Path) -> np.ndarray:
         suffix = path.suffix.lower()
         if path.is_dir() or (
@@ -211,11 +220,7 @@ class MaskReader:
     def _fitted(self, ids: np.ndarray, name: object) -> np.ndarray:
         if self.size is None or ids.shape == self.size:
             return ids
-        size, (height, width) = (ids.shape[0], ids.shape[1]), self.size
-        sizes = check_aspect(size, self.size, name, self._pixel_aspect)
-        shown = [(height, width * self._pixel_aspect), (height / self._pixel_aspect, width)]
-        if self._pixel_aspect == 1 or all(abs(size[0] - h) + abs(size[1] - w) > 2 for h, w in shown):
-            warnings.warn(f"{sizes}, so it was resized", InputWarning, stacklevel=2)
+        self.check_fit((ids.shape[0], ids.shape[1]), name)
         return np.asarray(Image.fromarray(ids).resize(self.size[::-1], Image.Resampling.NEAREST))
 
 

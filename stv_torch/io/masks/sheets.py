@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,13 +15,17 @@ from stv_torch.io.limits import MOST_SIDE, check_size
 from stv_torch.io.masks.legend import Identity, whole_number
 
 _FAULTS = (ArithmeticError, AttributeError, LookupError, OSError, SyntaxError, TypeError, ValueError)
+LEAST_SCORE = 0.25  # Detectors also list their wildest guesses. This is where their own viewers cut.
+
+Box: TypeAlias = tuple[float, float, float, float]  # (x0, y0, x1, y1) in pixels
 
 
 class Shape(NamedTuple):
-    """A part of an object."""
+    """A part of an object, or a box around it. Both functions are given the image's size."""
 
     identity: Identity
-    draw: Callable[[Size], np.ndarray]  # makes (H, W) bool, given the image's size
+    draw: Callable[[Size], np.ndarray] | None  # makes (H, W) bool; None for a detector's box
+    box: Callable[[Size], Box] | None = None
 
 
 @dataclass(eq=False)
@@ -33,16 +37,27 @@ class Sheet:
     size: Size | None = None
     shapes: list[Shape] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)  # the kinds of the shapes that have no area
+    unlikely: int = 0  # how many boxes were left out for their low scores
     speaks_of: set[int] | None = None  # where the file lists them; then its frames count from 0
     untracked: Counter[Hashable] = field(default_factory=Counter)  # objects of each class without a track
     embedded: str | None = None  # the image itself, in Base64
     optional: bool = False  # listed, but perhaps never looked at by whoever annotated
 
-    def next_of_class(self, kind: Hashable, name: str, wish: int) -> Identity:
+    def next_of_class(self, kind: Hashable, name: str, wish: int | None) -> Identity:
         """An object that is known only by its class, and by its place among those of that class."""
         self.untracked[kind] += 1
-        place = self.untracked[kind]
-        return Identity((kind, None) if place == 1 else (kind, "place", place), name, wish)
+        return Identity(key_in_class(kind, self.untracked[kind]), name, wish)
+
+    def is_unlikely(self, score: Any) -> bool:
+        """Whether a box is to be left out for its score. If so, it is counted."""
+        is_low = score is not None and float(score) < LEAST_SCORE
+        self.unlikely += is_low
+        return is_low
+
+
+def key_in_class(kind: Hashable, place: int) -> Hashable:
+    """What tells the untracked objects of one class apart. Their places count from 1."""
+    return (kind, None) if place == 1 else (kind, "place", place)
 
 
 @contextlib.contextmanager

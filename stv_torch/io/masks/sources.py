@@ -16,7 +16,7 @@ from torch import Tensor
 from stv_torch.errors import InputError
 from stv_torch.io.images import IMAGE_SUFFIXES, OBJECTS_FIELD, list_files, open_image
 from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, read_sheets
-from stv_torch.io.masks.frame_names import FrameNames, number_in
+from stv_torch.io.masks.frame_names import FrameNames, is_of_ultralytics, number_in
 from stv_torch.io.masks.legend import Identity
 from stv_torch.io.masks.placing import Named, Placer
 from stv_torch.io.text import read_json
@@ -50,7 +50,7 @@ def identity_of(key: Any) -> Identity:
 
 def is_by_name(masks: Mapping[Any, Any], video: Video) -> bool:
     """Whether a dict is {name: mask}, with no key that may be meant as a frame."""
-    frames = FrameNames(video)
+    frames = FrameNames(video.whole)
     return bool(masks) and all(
         _is_name(key) and mask is not None and frames.named(key) is None and number_in(key) is None
         for key, mask in masks.items()
@@ -66,7 +66,7 @@ def parts_of(
     source: Any, frame: int | None, placer: Placer, name: str | None = None
 ) -> dict[int, list[Part]]:
     """What `source` has for `frame`; without one, for all the frames that it names, or else for the first."""
-    name = name or f"the mask of frame {frame or 0}"
+    name = name or f"the mask of frame {placer.numbers[frame or 0]}"
     if isinstance(source, str | PathLike):
         path = Path(source)
         return _folder(path, frame, placer) if path.is_dir() else _files([path], path, frame, placer)
@@ -115,10 +115,16 @@ def _files(paths: list[Path], origin: Path, frame: int | None, placer: Placer) -
             for sheet in sheets:
                 known = placer.names.named(sheet.image) is not None or number_in(sheet.image) is not None
                 image = sheet.image if known or len(sheets) > 1 else path.name
-                masks.append(Named(image, sheet, sheet.speaks_of is not None))
-        elif len(paths) == 1 and (pages := _pages_by_frame(path, len(placer.video))):
+                has_zeroth = (
+                    is_of_ultralytics(image) and path.with_stem(re.sub("[0-9]+$", "0", path.stem)).exists()
+                )
+                masks.append(Named(image, sheet, sheet.speaks_of is not None or has_zeroth))
+        elif len(paths) == 1 and (pages := _pages_by_frame(path, placer)):
             chosen = pages if frame is None else {frame: pages.get(frame, 0 * next(iter(pages.values())))}
-            return {at: [Part(page, f"{path}, page {at}", file=path)] for at, page in chosen.items()}
+            return {
+                at: [Part(page, f"{path}, frame {placer.numbers[at]}", file=path)]
+                for at, page in chosen.items()
+            }
         else:  # LabelMe's own converter writes <frame>_json/label.png.
             image = (
                 path.parent.name if path.stem == "label" and path.parent.name.endswith("_json") else path.name
@@ -136,12 +142,13 @@ def _has_zeroth(path: Path) -> bool:
     ).exists()
 
 
-def _pages_by_frame(path: Path, count: int) -> dict[int, np.ndarray]:
+def _pages_by_frame(path: Path, placer: Placer) -> dict[int, np.ndarray]:
     """The painted pages of a TIFF that has one for each frame, as napari saves its labels."""
     pages = read_labels(path)
-    if pages is None or pages.ndim != 3 or len(pages) != count:
+    if pages is None or pages.ndim != 3 or len(pages) not in (len(placer.video), len(placer.numbers)):
         return {}
-    return {index: page for index, page in enumerate(pages) if page.any()}
+    painted = {index: page for index, page in enumerate(pages) if page.any()}
+    return painted if len(pages) == len(placer.numbers) else placer.within_range(painted, path)
 
 
 def file_part(source: Path) -> Part:
@@ -169,11 +176,10 @@ def _listed_in(path: Path) -> tuple[bool, tuple[Identity, ...]] | None:
 
 def _folder(folder: Path, frame: int | None, placer: Placer) -> dict[int, list[Part]]:
     """Files that are named like frames are keyframes. Other files, or else subfolders, are objects."""
-    labels = (
-        folder / "labels" if (folder / "data.yaml").is_file() and (folder / "labels").is_dir() else folder
-    )
+    labels = folder / "labels" if (folder / "labels").is_dir() else folder
     documents = [path for path in list_files(folder, {".json"}) if _is_annotation(path)]
-    texts = [path for path in list_files(labels, {".txt"}) if _is_of_a_frame(path, placer)]
+    texts = list_files(labels, {".txt"}) or list_files(folder, {".txt"})
+    texts = [path for path in texts if _is_of_a_frame(path, placer) or is_of_ultralytics(path.name)]
     if documents or texts:
         return _files(documents or texts, folder, frame, placer)
     files = list_files(folder, {*IMAGE_SUFFIXES, ".npy"})

@@ -1,56 +1,152 @@
-"""Masks in YOLO's text format for segmentation: on each line a class, then a polygon in [0, 1]."""
+"""YOLO's text format: on each line a class, and then a box or a polygon in shares of the image.
 
+Ultralytics may end a line with a score, a track, or both, and nothing in the file says so.
+"""
+
+import contextlib
+import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stv_torch.core.grids import Size
 from stv_torch.core.opencv import cv2
-from stv_torch.io.masks.legend import Identity
-from stv_torch.io.masks.sheets import Shape, Sheet, stated_ids, text_of
-from stv_torch.io.text import read_text
+from stv_torch.errors import InputError, InputWarning
+from stv_torch.io.masks.legend import Identity, whole_number
+from stv_torch.io.masks.sheets import Box, Shape, Sheet, stated_ids, text_of
+from stv_torch.io.text import read_json, read_text
+
+TRACKS_FOLDER = "tracks"  # Beside `labels` in an export of ours: for each file, the id of each line.
+_NEAR = 0.05  # Of the image: the vertices of an outline that meets the bottom edge lie so near each other.
+_FEW_VERTICES = 8  # A polygon of fewer may be drawn by hand, with steps of any length.
+
+
+class _Line(NamedTuple):
+    kind: int
+    values: np.ndarray  # a box's centre and size, or a polygon's x and y in turn
+    score: float | None
+    track: int | None
 
 
 def read_yolo(path: Path) -> Sheet:
-    """Names come from a `data.yaml` above the file, and so do the ids of an export of ours."""
+    """Names come from a `data.yaml` or `classes.txt` above the file. So do the ids of an export of ours."""
     settings = _settings(path)
-    names, ids = settings.get("names") or {}, settings.get("object_ids")
+    names = settings.get("names") or {}
     names = dict(enumerate(names)) if isinstance(names, list) else names
-    sheet = Sheet(path, path.name, speaks_of=stated_ids(ids))
-    for row in filter(None, map(str.split, read_text(path).splitlines())):
-        kind, values = int(float(row[0])), np.array(row[1:], float)
-        if kind < 0 or len(values) < 4:
-            raise ValueError(f"a line begins with {row[0]} and has {len(row)} numbers")
-        if len(values) < 6:
-            sheet.skipped.append("box")
-            continue
-        name = text_of(names.get(kind))
-        last = values[-1] if len(values) % 2 else 0  # A tracker appends its id, a detector its score.
-        if ids and kind < len(ids):
-            identity = Identity(int(ids[kind]), name)
-        elif last >= 1 and row[-1].isdecimal():
-            identity = Identity(int(last), name)
-        else:
-            identity = sheet.next_of_class(name or ("class", kind), name, kind + 1)
-        points = values[: len(values) // 2 * 2].reshape(-1, 2)
-        if not (np.abs(points - 0.5) <= 1).all():
+    rows = [row for row in map(str.split, read_text(path).splitlines()) if row]
+    classes = _classes_of_objects(settings)
+    lines = _lines(rows, settings, path)
+    sheet = Sheet(path, path.name, speaks_of=stated_ids(list(classes) or None))
+    for line, own_id in zip(lines, _own_ids(lines, classes, path), strict=True):
+        name = text_of(names.get(line.kind))
+        is_box = len(line.values) == 4
+        if not (np.abs(line.values - 0.5) <= 1).all():
             raise ValueError("its points are not fractions of the image's size")
-        sheet.shapes.append(Shape(identity, partial(_draw, points)))
+        if is_box and sheet.is_unlikely(line.score):
+            continue
+        if own_id or line.track:
+            identity = Identity(own_id or line.track, name)
+        else:
+            identity = sheet.next_of_class(name or ("class", line.kind), name, line.kind + 1)
+        if is_box:
+            sheet.shapes.append(Shape(identity, None, partial(_box, line.values)))
+        else:
+            sheet.shapes.append(Shape(identity, partial(_draw, line.values.reshape(-1, 2))))
     return sheet
+
+
+def _lines(rows: list[list[str]], settings: Any, path: Path) -> list[_Line]:
+    for row in rows:
+        if float(row[0]) < 0 or len(row) < 5:
+            raise ValueError(f"a line begins with {row[0]} and has {len(row)} numbers")
+    numbers = [np.array(row[1:], float) for row in rows]
+    if shape := settings.get("kpt_shape"):  # A pose is a box, and then its keypoints.
+        numbers = [np.delete(values, np.s_[4 : 4 + shape[0] * shape[1]]) for values in numbers]
+    is_ours = "object_ids" in settings or "object_classes" in settings
+    is_tracked = not is_ours and _ends_with_tracks(rows, numbers, path)
+    lines = []
+    for row, values in zip(rows, numbers, strict=True):
+        track = None
+        if (is_tracked and _may_be_track(row[-1])) or (values[-1] >= 2 and len(values) > 4):
+            if (track := whole_number(values[-1])) is None:
+                raise ValueError("its points are not fractions of the image's size")
+            values = values[:-1]
+        score = float(values[-1]) if len(values) % 2 else None
+        lines.append(_Line(int(float(row[0])), values[: len(values) // 2 * 2], score, track))
+    return lines
+
+
+def _may_be_track(text: str) -> bool:
+    return text.isdecimal() and int(text) >= 1
+
+
+def _ends_with_tracks(rows: list[list[str]], numbers: list[np.ndarray], path: Path) -> bool:
+    """A last number of 2 or more is a track. A lone 1 may also be a score, or the y of the bottom edge."""
+    ends = [values for row, values in zip(rows, numbers, strict=True) if _may_be_track(row[-1])]
+    ends = [values for values in ends if len(values) > 4]
+    if any(values[-1] >= 2 for values in ends):
+        return all(len(values) > 4 for values in numbers)
+    if len(ends) != 1:  # No two objects share a track.
+        return False
+    if len(ends[0]) % 2:
+        return True
+    *others, last = ends[0].reshape(-1, 2)
+    is_beside_bottom = max(others[0][1], others[-1][1]) > 1 - _NEAR
+    x = [point[0] for point in others]
+    if len(rows) > 1 or (is_beside_bottom and min(x) - _NEAR <= last[0] <= max(x) + _NEAR):
+        return False
+    if 2 < len(others) < _FEW_VERTICES:
+        message = f"{path}: '{rows[0][-2]} 1' is taken as a score and a track; if it is a vertex, write 1.0"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return True
 
 
 def _settings(path: Path) -> Any:
     import yaml
 
-    for folder in path.absolute().parents[:3]:
-        if (file := folder / "data.yaml").is_file():
+    folders = path.absolute().parents[:3]
+    for file in (folder / "data.yaml" for folder in folders):
+        if file.is_file():
             try:
                 return yaml.safe_load(read_text(file)) or {}
             except (yaml.YAMLError, RecursionError):
                 raise ValueError(f"{file} is not valid YAML") from None
+    for file in (folder / "classes.txt" for folder in folders[:2]):
+        if file.is_file():
+            return {"names": read_text(file).splitlines()}
     return {}
+
+
+def _classes_of_objects(settings: Any) -> dict[int, int]:
+    """For an export of ours, the class of each id. Where each object has its own, they are just listed."""
+    listed = {key: kind for kind, key in enumerate(settings.get("object_ids") or [])}
+    return {int(key): int(kind) for key, kind in (settings.get("object_classes") or listed).items()}
+
+
+def _own_ids(lines: list[_Line], classes: dict[int, int], path: Path) -> list[int | None]:
+    """Each line's id, as far as an export of ours tells. Its list of tracks counts while it still fits."""
+    kinds = list(classes.values())
+    if len(set(kinds)) < len(kinds):
+        with contextlib.suppress(InputError, LookupError, TypeError):
+            tracks = read_json(path.absolute().parents[1] / TRACKS_FOLDER / f"{path.stem}.json")
+            if [classes[key] for key in tracks] == [line.kind for line in lines]:
+                return tracks
+        if any(kinds.count(line.kind) > 1 for line in lines):
+            raise InputError(
+                f"its lines no longer fit the ids in {TRACKS_FOLDER}/{path.stem}.json, which tell "
+                "the objects of one class apart; list each line's id there"
+            )
+    only_object = {kind: key for key, kind in classes.items()}
+    return [only_object.get(line.kind) for line in lines]
+
+
+def _box(values: np.ndarray, size: Size) -> Box:
+    centre, extent = values.reshape(2, 2) * size[::-1]
+    left, top = centre - extent / 2
+    right, bottom = centre + extent / 2
+    return left, top, right, bottom
 
 
 def _draw(points: np.ndarray, size: Size) -> np.ndarray:

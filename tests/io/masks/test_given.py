@@ -61,8 +61,9 @@ def save(path, document):
 
 def shape(label, mask, group=None):
     y, x = np.nonzero(mask)
-    corners = [[int(x.min()), int(y.min())], [int(x.max()), int(y.max())]]
-    return {"label": label, "points": corners, "group_id": group, "shape_type": "rectangle"}
+    left, top, right, bottom = map(int, (x.min(), y.min(), x.max(), y.max()))
+    corners = [[left, top], [right, top], [right, bottom], [left, bottom]]
+    return {"label": label, "points": corners, "group_id": group, "shape_type": "polygon"}
 
 
 def labelme(t, image, path="labels.json", order=(1, 2), **fields):

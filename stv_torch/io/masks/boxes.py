@@ -1,0 +1,78 @@
+"""The boxes in a label file. They are prompts: what is inside one has yet to be segmented."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stv_torch.errors import InputError
+from stv_torch.io.limits import check_objects
+from stv_torch.io.masks.annotations import tell_of_skipped
+from stv_torch.io.masks.reader import MaskReader
+from stv_torch.io.masks.sheets import Box, Shape, Sheet, parsing
+
+
+class GivenBox(NamedTuple):
+    """A box around one object on one frame."""
+
+    frame: int
+    object_id: int
+    box: Box  # (x0, y0, x1, y1) in the pixels of the frames as they are stored
+    name: str  # for messages
+
+
+def take_boxes(sheet: Sheet, reader: MaskReader) -> tuple[dict[int, Box], Sheet | None]:
+    """The box of each object that has nothing but boxes; and the rest of the sheet, if that says anything."""
+    if not any(shape.box for shape in sheet.shapes):
+        return {}, sheet
+    numbers = reader.legend.ids_of([shape.identity for shape in sheet.shapes])
+    with parsing(sheet.path):
+        check_objects(len(set(numbers)), sheet.path)
+        objects: dict[int, list[Shape]] = {}
+        for number, shape in zip(numbers, sheet.shapes, strict=True):
+            objects.setdefault(number, []).append(shape)
+        boxes = {
+            number: _enclosing(shapes, sheet, reader)
+            for number, shapes in objects.items()
+            if all(shape.box for shape in shapes)
+        }
+        shapes = [
+            shape
+            for number, shape in zip(numbers, sheet.shapes, strict=True)
+            if number not in boxes and not _only_frames(shape, objects[number], sheet, reader)
+        ]
+        speaks_of = None if sheet.speaks_of is None else sheet.speaks_of - boxes.keys()
+        if not shapes:
+            tell_of_skipped(sheet)
+            sheet = replace(sheet, skipped=[], unlikely=0)
+    return boxes, replace(sheet, shapes=shapes, speaks_of=speaks_of) if shapes or speaks_of else None
+
+
+def _enclosing(shapes: list[Shape], sheet: Sheet, reader: MaskReader) -> Box:
+    """One box around those of `shapes`, scaled to the frames and cut to them."""
+    size = reader.size or (0, 0)
+    drawn_on = sheet.size or size
+    corners = np.reshape([shape.box(drawn_on) for shape in shapes if shape.box], (-1, 2))
+    shown = ", ".join(f"{value:g}" for value in (*corners.min(0), *corners.max(0)))
+    if drawn_on != size:
+        reader.check_fit(drawn_on, sheet.path)
+    corners = (corners * size[::-1] / drawn_on[::-1]).clip(0, size[::-1]).round(2)
+    left, top = corners.min(0).tolist()
+    right, bottom = corners.max(0).tolist()
+    if not min(right - left, bottom - top) >= 1:
+        raise InputError(
+            f"the box ({shown}) covers no pixel of the {drawn_on[1]}x{drawn_on[0]} image; "
+            "remove it, or give it in pixels"
+        )
+    return left, top, right, bottom
+
+
+def _only_frames(shape: Shape, of_object: list[Shape], sheet: Sheet, reader: MaskReader) -> bool:
+    """Whether `shape` is a box around its object's outline. A rectangle beside that is a part of it."""
+    if shape.box is None:
+        return False
+    if shape.draw is None:
+        return True
+    size = sheet.size or reader.size or (0, 0)
+    outlined = np.any([other.draw(size) for other in of_object if other.draw and not other.box], axis=0)
+    return bool(2 * (outlined & shape.draw(size)).sum() > outlined.sum())
