@@ -11,11 +11,11 @@ def davis_palette() -> np.ndarray:
     return np.sum([(ids >> (3 * turn + channels) & 1) << (7 - turn) for turn in range(3)], 0).astype(np.uint8)
 
 
-def tinted(pixels: np.ndarray, ids: np.ndarray, palette: np.ndarray) -> np.ndarray:
-    """(H, W, 3) uint8 `pixels` with each object of the (H, W) `ids` tinted and outlined in its colour."""
+def tinted(pixels: np.ndarray, ids: np.ndarray, palette: np.ndarray, white: float = 255) -> np.ndarray:
+    """(H, W, 3) `pixels` with each object of the (H, W) `ids` tinted and outlined, as bright as `white`."""
     padded, inside = np.pad(ids, 1, mode="edge"), ids > 0
     outline = (padded[:-2, 1:-1] != padded[2:, 1:-1]) | (padded[1:-1, :-2] != padded[1:-1, 2:])
-    bright = palette * (255 / np.maximum(palette.max(1, keepdims=True), 1))
+    bright = palette * (white / np.maximum(palette.max(1, keepdims=True), 1))
     strength = np.where(outline[inside], 1.0, 0.45)[:, None]
     result = pixels.copy()
     result[inside] = (

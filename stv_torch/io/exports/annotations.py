@@ -10,9 +10,11 @@ import numpy as np
 
 from stv_torch.core.opencv import cv2
 from stv_torch.io.atomic import atomic_file
-from stv_torch.io.exports.destination import Destination
-from stv_torch.io.exports.job import Format, FrameData, Job, Write
+from stv_torch.io.exports.destination import COCO_DESCRIPTION, Destination
+from stv_torch.io.exports.job import Format, Frame, Job, Write
 from stv_torch.io.exports.outlines import outlines, single_outline
+from stv_torch.io.images import PLATE_SUFFIXES
+from stv_torch.io.masks.yolo import TRACKS_FOLDER
 from stv_torch.io.video.frames import Video
 
 # Readers of YOLO either round or truncate. From here, both come to the same pixel.
@@ -20,8 +22,16 @@ _WITHIN_PIXEL = 0.25
 
 
 def _frame_files(video: Video) -> list[Path]:
-    """The file of each frame, if each has one."""
-    return list(video.files) if [path.stem for path in video.files] == video.names else []
+    """The file of each frame, if each has one that trainers can open."""
+    is_usable = video.has_frame_files and video.files[0].suffix.lower() not in PLATE_SUFFIXES
+    return list(video.files) if is_usable else []
+
+
+def _seen_from(folder: Path, file: Path) -> str:
+    """The path of `file` from `folder`, with any links among their folders followed."""
+    path = file.parent.resolve() / file.name
+    home = folder.resolve()
+    return Path(os.path.relpath(path, home) if path.drive == home.drive else path).as_posix()
 
 
 def _plain_files(video: Video) -> list[Path]:
@@ -38,23 +48,45 @@ def _jpeg(video: Video, index: int) -> bytes:
     return cv2.imencode(".jpg", pixels, [cv2.IMWRITE_JPEG_QUALITY, 95])[1].tobytes()
 
 
+def _coco_pictures(job: Job) -> list[str]:
+    """The frames that are written beside masks.json, since they have no files of their own."""
+    return [] if _frame_files(job.video) else [f"images/{stem}.jpg" for stem in job.video.names]
+
+
+def _coco_file_names(job: Job, folder: Path) -> list[str]:
+    """A frame's bare name, unless a mask beside masks.json has that too: then the way to the frame."""
+    files = _frame_files(job.video)
+    is_taken = "indexed" in job.formats and any(path.suffix.lower() == ".png" for path in files)
+    if is_taken or any((folder / path.name).exists() for path in files):
+        return [_seen_from(folder, path) for path in files]
+    return [path.name for path in files] or _coco_pictures(job)
+
+
 @contextlib.contextmanager
 def _coco(job: Job, destination: Destination) -> Iterator[Write]:
+    """A category has the id of its first object, so an object with a label of its own has one id in both."""
     from pycocotools import mask as coco
 
-    (height, width), count = job.video.size, 0
-    files = [path.name for path in _frame_files(job.video)] or [f"{stem}.png" for stem in job.video.names]
+    height, width = job.video.size
+    pictures = _coco_pictures(job)
+    categories = {name: keys[0] for name, keys in job.classes.items()}
+    names = zip(job.video.numbers, _coco_file_names(job, destination.folder), strict=True)
     shared = {"height": height, "width": width, "speaks_of": list(job.ids)}
     head = {
-        "info": {"description": "Masks propagated by stv_torch"},
+        "info": {"description": COCO_DESCRIPTION},
         "licenses": [],
-        "images": [{"id": t + 1, "file_name": name, "frame_id": t, **shared} for t, name in enumerate(files)],
-        "categories": [{"id": key, "name": job.name_of(key)} for key in job.ids],
+        "images": [
+            {"id": number + 1, "file_name": name, "frame_id": number, **shared} for number, name in names
+        ],
+        "categories": [{"id": key, "name": name} for name, key in categories.items()],
         "annotations": [],
     }
+    count = 0
 
-    def write(frame: FrameData) -> None:
+    def write(frame: Frame) -> None:
         nonlocal count
+        if pictures:
+            destination.write(pictures[frame.index], _jpeg(job.video, frame.index))
         for key, score in zip(job.ids, frame.confidence, strict=True):
             runs = coco.encode(np.asfortranarray(frame.ids == key, np.uint8))
             if area := int(coco.area(runs)):
@@ -62,7 +94,7 @@ def _coco(job: Job, destination: Destination) -> Iterator[Write]:
                 entry = {
                     "id": count,
                     "image_id": frame.number + 1,
-                    "category_id": key,
+                    "category_id": categories[job.name_of(key)],
                     "track_id": key,
                     "segmentation": {"size": runs["size"], "counts": runs["counts"].decode()},
                     "area": area,
@@ -81,15 +113,13 @@ def _coco(job: Job, destination: Destination) -> Iterator[Write]:
 @contextlib.contextmanager
 def _labelme(job: Job, destination: Destination) -> Iterator[Write]:
     video, files = job.video, _plain_files(job.video)
-    home = (destination.folder / "labelme").resolve()
 
-    def write(frame: FrameData) -> None:
-        stem = video.names[frame.number]
+    def write(frame: Frame) -> None:
         if files:
-            path = files[frame.number].parent.resolve() / files[frame.number].name
-            image = Path(os.path.relpath(path, home) if path.drive == home.drive else path).as_posix()
+            image = _seen_from(destination.folder / "labelme", files[frame.index])
         else:
-            destination.write(f"labelme/{(image := f'{stem}.jpg')}", _jpeg(video, frame.number))
+            image = f"{frame.stem}.jpg"
+            destination.write(f"labelme/{image}", _jpeg(video, frame.index))
         shapes = [
             {
                 "label": job.name_of(key),
@@ -112,7 +142,7 @@ def _labelme(job: Job, destination: Destination) -> Iterator[Write]:
             "imageWidth": video.size[1],
             "speaks_of": list(job.ids),
         }
-        destination.write(f"labelme/{stem}.json", json.dumps(document).encode())
+        destination.write(f"labelme/{frame.stem}.json", json.dumps(document).encode())
 
     yield write
 
@@ -124,23 +154,36 @@ def _labelme_files(job: Job) -> list[str]:
 
 @contextlib.contextmanager
 def _yolo(job: Job, destination: Destination) -> Iterator[Write]:
+    """Trainers take no track on a line. So where objects share a class, another file lists each line's id."""
     import yaml
 
-    video, files, images = job.video, _plain_files(job.video), _yolo_images(job)
+    video = job.video
+    files = _plain_files(video)
+    images = _yolo_images(job)
+    tracks = _yolo_tracks(job)
+    kinds = {key: kind for kind, keys in enumerate(job.classes.values()) for key in keys}
 
-    def write(frame: FrameData) -> None:
-        rows, index = [], frame.number
-        for kind, key in enumerate(job.ids):
+    def write(frame: Frame) -> None:
+        lines = {}
+        for key in job.ids:
             if parts := outlines(frame.ids == key):
                 points = (single_outline(parts) + _WITHIN_PIXEL) / video.size[::-1]
-                rows.append(f"{kind} {' '.join(map('{:.6f}'.format, points.ravel().tolist()))}\n")
-        destination.write(f"yolo/labels/{video.names[index]}.txt", "".join(rows).encode())
-        destination.write(images[index], files[index].read_bytes() if files else _jpeg(video, index))
+                lines[key] = f"{kinds[key]} {' '.join(map('{:.6f}'.format, points.ravel().tolist()))}\n"
+        destination.write(f"yolo/labels/{frame.stem}.txt", "".join(lines.values()).encode())
+        if tracks:
+            destination.write(tracks[frame.index], json.dumps(list(lines)).encode())
+        picture = files[frame.index].read_bytes() if files else _jpeg(video, frame.index)
+        destination.write(images[frame.index], picture)
 
     yield write
-    names = dict(enumerate(map(job.name_of, job.ids)))
-    settings = {"train": "images", "val": "images", "names": names, "object_ids": list(job.ids)}
+    objects = {"object_classes": kinds} if tracks else {"object_ids": list(job.ids)}
+    settings = {"train": "images", "val": "images", "names": dict(enumerate(job.classes)), **objects}
     destination.write("yolo/data.yaml", yaml.safe_dump(settings, sort_keys=False).encode())
+
+
+def _yolo_tracks(job: Job) -> list[str]:
+    is_shared = len(job.classes) < len(job.ids)
+    return [f"yolo/{TRACKS_FOLDER}/{stem}.json" for stem in job.video.names] if is_shared else []
 
 
 def _yolo_images(job: Job) -> list[str]:
@@ -149,25 +192,37 @@ def _yolo_images(job: Job) -> list[str]:
 
 
 def _yolo_files(job: Job) -> list[str]:
-    return ["yolo/data.yaml", *_yolo_images(job), *(f"yolo/labels/{stem}.txt" for stem in job.video.names)]
+    labels = [f"yolo/labels/{stem}.txt" for stem in job.video.names]
+    return ["yolo/data.yaml", *_yolo_images(job), *labels, *_yolo_tracks(job)]
 
 
 @contextlib.contextmanager
 def _boxes(job: Job, destination: Destination) -> Iterator[Write]:
-    """MOTChallenge counts frames and pixels from 1."""
+    """MOTChallenge counts frames and pixels from 1.
 
-    def write(frame: FrameData) -> None:
+    A tracker's line ends with a score. One of ground truth ends with three ones: the box counts, is of the
+    one class that TrackEval scores, and is in full view.
+    """
+
+    def write(frame: Frame) -> None:
         for key, score in zip(job.ids, frame.confidence, strict=True):
             left, top, width, height = cv2.boundingRect((frame.ids == key).view(np.uint8))
             if width:
-                box = f"{left + 1},{top + 1},{width},{height}"
-                file.write(f"{frame.number + 1},{key},{box},{score:.4f},-1,-1,-1\n".encode())
+                box = f"{frame.number + 1},{key},{left + 1},{top + 1},{width},{height}"
+                results.write(f"{box},{score:.4f},-1,-1,-1\n".encode())
+                truth.write(f"{box},1,1,1\n".encode())
 
-    with atomic_file(destination.path("boxes.txt")) as file:
+    with (
+        atomic_file(destination.path("boxes.txt")) as results,
+        atomic_file(destination.path("gt/gt.txt")) as truth,
+    ):
         yield write
+    height, width = job.video.size
+    sequence = f"seqLength={job.video.numbers.stop}\nimWidth={width}\nimHeight={height}"
+    destination.write("seqinfo.ini", f"[Sequence]\nframeRate={round(job.video.rate)}\n{sequence}\n".encode())
 
 
-COCO = Format(lambda _: ["masks.json"], (), _coco)
+COCO = Format(lambda job: ["masks.json", *_coco_pictures(job)], ("images/*",), _coco)
 LABELME = Format(_labelme_files, ("labelme/*",), _labelme)
-YOLO = Format(_yolo_files, ("yolo/data.yaml", "yolo/images/*", "yolo/labels/*"), _yolo)
-BOXES = Format(lambda _: ["boxes.txt"], ("boxes.txt",), _boxes)
+YOLO = Format(_yolo_files, ("yolo/images/*", "yolo/labels/*", f"yolo/{TRACKS_FOLDER}/*"), _yolo)
+BOXES = Format(lambda _: ["boxes.txt", "gt/gt.txt", "seqinfo.ini"], (), _boxes)

@@ -1,52 +1,31 @@
 """An output folder in which a run replaces an earlier one, and harms nothing else."""
 
 import contextlib
-import io
+import itertools
 import json
 import os
-import re
 import shutil
+import warnings
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
-from PIL import Image, PngImagePlugin
+import numpy as np
+from PIL import Image
 
-from stv_torch.errors import InputError
-from stv_torch.io.atomic import atomic_file, write_text
+from stv_torch.errors import InputError, InputWarning
+from stv_torch.io.atomic import atomic_file
+from stv_torch.io.exports.png import encode_png, is_untouched
+from stv_torch.io.exports.replacing import replace_all, restore
+from stv_torch.io.video.detached import version_of
+from stv_torch.io.video.tags import Tags
 
+COCO_DESCRIPTION = "Masks propagated by stv_torch"
 _STAGE = ".stv-staging"
-_LEDGER = ".stv-files.json"  # The checksums of our files that, unlike PNGs, carry no mark.
-_ALWAYS_REPLACED = ("masks.json", "overlay.mp4")
-
-
-def _mark(name: str) -> str:
-    """Ties a PNG to its series, so that a copy which the user renames is theirs."""
-    return f"stv_torch {re.sub(r'[0-9]+', '#', name).encode(errors='replace').hex()}"
-
-
-def _author(path: Path) -> str | None:
-    """The Software field of a PNG; None if it cannot be opened."""
-    with contextlib.suppress(Exception), Image.open(path, formats=["PNG"]) as image:
-        return str(image.info.get("Software", ""))
-    return None
-
-
-def _is_in_ledger(name: str) -> bool:
-    return name.startswith("yolo/") or not (name.endswith(".png") or name in _ALWAYS_REPLACED)
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return f"{path.stat().st_size} {zlib.crc32(file.read(2**22)):08x}"
-
-
-def _read_ledger(folder: Path) -> dict[str, str]:
-    with contextlib.suppress(OSError, TypeError, ValueError):
-        return dict(json.loads((folder / _LEDGER).read_bytes()))
-    return {}
+_LEDGER = ".stv-files.json"  # The checksums of our files that, unlike PNGs, carry none.
+_RESCUED = "edited"  # The folder for files that the user changed while their successors were being made.
+_BLOCK_BYTES = 2**22
 
 
 class Destination:
@@ -61,7 +40,7 @@ class Destination:
         frames: Path | None,
     ) -> None:
         """Check that `names` can be written. Our other files that match `patterns` are stale."""
-        self.folder, self._names = folder, names
+        self.folder = folder
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: is a file; give a folder for the output")
         homes = {(folder / name).parent for name in names if name.endswith((".png", ".jpg"))}
@@ -69,27 +48,18 @@ class Destination:
             raise InputError(
                 f"{folder}: masks would replace or mix with the frames there; give another output folder"
             )
-        replaced = {folder / name for name in names if (folder / name).exists()}
+        restore(folder)
         self._ledger = _read_ledger(folder)
         self._listed = [name for name in names if _is_in_ledger(name)]
-        ours = {path for pattern in patterns for path in folder.glob(pattern) if self._is_ours(path)}
-        protected = {_identity(path) for path in inputs if path.exists()}
-        listed = {folder / name for name in self._listed}
-        for path in sorted(replaced | ours):
-            if _identity(path) in protected:
-                raise InputError(
-                    f"{path}: is an input, and the output would replace it; give another output folder"
-                )
-            if path in listed and path not in ours:
-                raise InputError(
-                    f"{path}: was edited or is no earlier result, and would be replaced; give another folder"
-                )
-            if path.is_dir() or (path not in ours and _author(path) is not None):
-                raise InputError(
-                    f"{path}: is not an earlier result, and would be replaced; give another folder"
-                )
+        replaced = {name for name in names if (folder / name).exists()}
+        matches = {
+            path.relative_to(folder).as_posix() for pattern in patterns for path in folder.glob(pattern)
+        }
+        ours = set(filter(self._is_ours, matches | replaced))
+        self._check_harmless(replaced | ours, ours, inputs)
         self._stale = ours - replaced
-        self._waiting = set(names if replaced or ours else self._listed)
+        self._versions = {name: version_of(folder / name) for name in replaced | ours}
+        self._waiting = dict.fromkeys(names if replaced or ours else self._listed)
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise InputError(f"{folder}: cannot be written to; give another output folder")
@@ -110,42 +80,88 @@ class Destination:
     def write_png(
         self,
         name: str,
-        image: Image.Image,
+        picture: Image.Image | np.ndarray,
         fields: Mapping[str, str] | None = None,
         pixel_aspect: Fraction = Fraction(1),
+        tags: Tags | None = None,
     ) -> None:
         """Write a PNG that a later run will know for ours."""
-        info, options = PngImagePlugin.PngInfo(), dict[str, Any](compress_level=1, bits=8)
-        for field, text in {"Software": _mark(Path(name).name), **(fields or {})}.items():
-            info.add_text(field, text)
-        if pixel_aspect != 1:
-            options["dpi"] = 72.0, float(72 * pixel_aspect)
-        image.save(content := io.BytesIO(), "PNG", pnginfo=info, **options)
-        self.write(name, content.getvalue())
+        self.write(name, encode_png(Path(name).name, picture, fields or {}, pixel_aspect, tags))
 
     def commit(self) -> None:
-        """Put the new result in the place of the earlier one."""
-        ledger = self._ledger | {name: _checksum(self.path(name)) for name in self._listed}
-        for name in self._names:
-            if name in self._waiting:
-                (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-                self.path(name).replace(self.folder / name)
+        """Put the new result in the place of the earlier one: all of it, or nothing."""
         if self._listed:
-            kept = {name: value for name, value in ledger.items() if self.folder / name not in self._stale}
-            write_text(self.folder / _LEDGER, json.dumps(kept))
-        for path in self._stale:
-            path.unlink(missing_ok=True)
+            ledger = {name: value for name, value in self._ledger.items() if name not in self._stale}
+            ledger |= {name: _checksums(self.path(name), name)[-1] for name in self._listed}
+            self._waiting[_LEDGER] = None
+            self.write(_LEDGER, json.dumps(ledger).encode())
+        self._rescue_edited()
+        if self._waiting:
+            replace_all(self.folder, {name: self.path(name) for name in self._waiting}, self._stale)
         self.discard()
 
     def discard(self) -> None:
         """Remove whatever is waiting."""
         shutil.rmtree(self.folder / _STAGE, ignore_errors=True)
 
-    def _is_ours(self, path: Path) -> bool:
-        name = path.relative_to(self.folder).as_posix()
-        if _is_in_ledger(name):
-            return name in self._ledger and path.is_file() and self._ledger[name] == _checksum(path)
-        return _author(path) == _mark(path.name)
+    def _check_harmless(self, doomed: set[str], ours: set[str], inputs: Iterable[Path]) -> None:
+        protected = {_identity(path) for path in inputs if path.exists()}
+        for name in sorted(doomed):
+            path = self.folder / name
+            if _identity(path) in protected:
+                raise InputError(
+                    f"{path}: is an input, and the output would replace it; give another output folder"
+                )
+            if name not in ours and (path.is_dir() or path.stat().st_size):  # A power cut leaves empty files.
+                raise InputError(
+                    f"{path}: was edited or is not an earlier result, and would be replaced; "
+                    "move it away, or give another folder"
+                )
+
+    def _rescue_edited(self) -> None:
+        """The user may retouch an earlier mask during a long run. Refusing now would lose that run."""
+        for name in sorted({*self._waiting, *self._stale} - {_LEDGER}):
+            path = self.folder / name
+            if path.is_file() and version_of(path) != self._versions.get(name) and not self._is_ours(name):
+                homes = (f"{_RESCUED}-{count}" for count in itertools.count(1))
+                copy = next(copy for home in homes if not (copy := self.folder / home / name).exists())
+                with atomic_file(copy) as file, path.open("rb") as edited:
+                    shutil.copyfileobj(edited, file)
+                message = f"{path}: was edited during the run, so that version is kept as {copy}"
+                warnings.warn(message, InputWarning, stacklevel=2)
+
+    def _is_ours(self, name: str) -> bool:
+        path = self.folder / name
+        if not path.is_file():
+            return False
+        if not _is_in_ledger(name):
+            return name == "overlay.mp4" or is_untouched(path)
+        if name in self._ledger:
+            return self._ledger[name] in _checksums(path, name)
+        if name == "masks.json":  # Early releases kept no checksum of it.
+            with path.open("rb") as file:
+                return file.read(100).startswith(f'{{"info": {{"description": "{COCO_DESCRIPTION}"'.encode())
+        return False
+
+
+def _is_in_ledger(name: str) -> bool:
+    return name.startswith("yolo/") or not (name.endswith(".png") or name == "overlay.mp4")
+
+
+def _checksums(path: Path, name: str) -> list[str]:
+    """Of the file's first block, which is all that early releases read; and of all of it, but for a video."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        head = whole = zlib.crc32(file.read(_BLOCK_BYTES))
+        while not name.endswith((".mov", ".mp4")) and (block := file.read(_BLOCK_BYTES)):
+            whole = zlib.crc32(block, whole)
+    return [f"{size} {head:08x}", f"{size} {whole:08x}"]
+
+
+def _read_ledger(folder: Path) -> dict[str, str]:
+    with contextlib.suppress(OSError, TypeError, ValueError):
+        return dict(json.loads((folder / _LEDGER).read_bytes()))
+    return {}
 
 
 def _identity(path: Path) -> tuple[int, int]:

@@ -1,20 +1,22 @@
 """The formats in which results are written."""
 
 import contextlib
-import functools
 import json
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from typing_extensions import Self
 
-from stv_torch.errors import InputError
+from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.exports import annotations, movies, pictures
 from stv_torch.io.exports.destination import Destination
-from stv_torch.io.exports.job import FrameData, Job
+from stv_torch.io.exports.job import Frame, FrameData, Job
 from stv_torch.io.video.frames import Video
+from stv_torch.matting import check_edge
 
 _FORMATS = {
     "indexed": pictures.INDEXED,
@@ -30,6 +32,7 @@ _FORMATS = {
     "prores": movies.PRORES,
 }
 FORMATS = tuple(_FORMATS)
+_WITH_MATTES = ("cutout", "matte", "prores")
 _NAMES = "objects.json"
 
 
@@ -45,13 +48,25 @@ class Export:
         palette: np.ndarray,
         inputs: Sequence[Path],
         labels: Mapping[int, str] | None = None,
+        *,
+        grow: float = 0,
+        feather: float = 0,
+        device: torch.device | None = None,
     ) -> None:
+        """`grow` and `feather` are those of `pull_matte`, which works on `device`."""
         _check(formats, ids)
-        self._job = Job(video, ids, palette, labels or {})
+        check_edge(grow, feather)
+        if (grow or feather) and not set(formats) & set(_WITH_MATTES):
+            message = (
+                f"grow and feather only shape the exports {', '.join(_WITH_MATTES)}; export one of those"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        device = device or torch.device("cpu")
+        self._job = Job(video, ids, palette, labels or {}, formats, float(grow), float(feather), device)
         self._formats = [form for name, form in _FORMATS.items() if name in formats]
         names = [name for form in self._formats for name in form.files(self._job)] + [_NAMES] * bool(labels)
         patterns = [_NAMES, *(pattern for form in self._formats for pattern in form.patterns)]
-        self._destination = Destination(folder, names, patterns, [*inputs, *video.files], video.path)
+        self._destination = Destination(folder, names, patterns, [*inputs, *video.whole.files], video.path)
         self._added, self._stack = 0, contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -67,12 +82,12 @@ class Export:
     def __exit__(self, *error: Any) -> None:
         self._stack.__exit__(*error)
 
-    def add(self, frame: FrameData) -> None:
+    def add(self, data: FrameData) -> None:
         """Write the next frame."""
-        if frame.number != self._added:
+        if data.number != self._job.video.first + self._added:
             raise InputError("frames were already taken from this stream; save it before iterating over it")
         self._added += 1
-        frame = frame._replace(alphas=functools.cache(frame.alphas))
+        frame = Frame(self._job, data)
         for write in self._writers:
             write(frame)
 

@@ -1,22 +1,27 @@
 """What every format is given, and what it gives."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from stv_torch.core.devices import own_modes, upload
 from stv_torch.io.exports.destination import Destination
 from stv_torch.io.video.frames import Video
+from stv_torch.matting import Matte, pull_matte
 
 
 class FrameData(NamedTuple):
     """One frame's result, on the host."""
 
-    number: int
+    number: int  # in the whole video
     ids: np.ndarray  # (H, W)
     confidence: list[float]  # for each object
-    alphas: Callable[[], np.ndarray]  # makes (N, H, W) uint8
+    alphas: Callable[[], np.ndarray]  # makes the objects' probabilities, as (N, H, W) uint8
 
 
 class Job(NamedTuple):
@@ -26,13 +31,82 @@ class Job(NamedTuple):
     ids: Sequence[int]
     palette: np.ndarray
     labels: Mapping[int, str]  # the names that were given
+    formats: Collection[str]
+    grow: float
+    feather: float
+    device: torch.device  # where mattes are made
 
     def name_of(self, key: int) -> str:
         """An object's label, or "object 3"."""
         return self.labels.get(key, f"object {key}")
 
+    @property
+    def classes(self) -> dict[str, list[int]]:
+        """The ids of the objects that share each name."""
+        classes: dict[str, list[int]] = {}
+        for key in self.ids:
+            classes.setdefault(self.name_of(key), []).append(key)
+        return classes
 
-Write = Callable[[FrameData], None]
+
+class Frame:
+    """One frame on its way into the formats. What several of them need is made once, when first asked for."""
+
+    def __init__(self, job: Job, data: FrameData) -> None:
+        self._job = job
+        self._data = data
+        self._mattes: dict[int | None, Matte] = {}
+        self.number = data.number
+        self.index = data.number - job.video.first
+        self.stem = job.video.names[self.index]
+        self.ids = data.ids
+        self.confidence = data.confidence
+
+    @cached_property
+    def probabilities(self) -> dict[int, np.ndarray]:
+        """(H, W) uint8 for each id."""
+        return dict(zip(self._job.ids, self._data.alphas(), strict=True))
+
+    @cached_property
+    def pixels(self) -> np.ndarray:
+        """(H, W, 3) uint8, or uint16 if the source has more than 8 bits."""
+        video = self._job.video
+        return video.read_deep(self.index) if video.tags.is_deep else video.read(self.index)
+
+    def alpha(self, key: int | None, dtype: np.dtype) -> np.ndarray:
+        """(H, W) the matte of an object, or of all if `key` is None, over the whole range of `dtype`."""
+        with own_modes(self._job.device):
+            return _quantised(self._matte(key).alpha, dtype)
+
+    def foreground(self, key: int) -> np.ndarray:
+        """`pixels`, with the background's colour taken out of an object's edge."""
+        with own_modes(self._job.device):
+            matte = self._matte(key)
+            window = self.pixels[matte.window]
+            values = torch.from_numpy(window / np.float32(np.iinfo(window.dtype).max))
+            colours = matte.unmixed(upload(values, self._job.device).permute(2, 0, 1))
+            pixels = self.pixels.copy()
+            pixels[matte.window] = _quantised(colours.permute(1, 2, 0), window.dtype)
+            return pixels
+
+    def _matte(self, key: int | None) -> Matte:
+        job = self._job
+        key = job.ids[0] if len(job.ids) == 1 else key
+        if key not in self._mattes:
+            mask = torch.from_numpy(self.ids > 0 if key is None else self.ids == key)
+            self._mattes[key] = pull_matte(self._picture, mask, grow=job.grow, feather=job.feather)
+        return self._mattes[key]
+
+    @cached_property
+    def _picture(self) -> Tensor:
+        return upload(torch.from_numpy(self._job.video.read(self.index)), self._job.device).permute(2, 0, 1)
+
+
+def _quantised(values: Tensor, dtype: np.dtype) -> np.ndarray:
+    return (values * np.iinfo(dtype).max).round_().cpu().numpy().astype(dtype)
+
+
+Write = Callable[[Frame], None]
 
 
 class Format(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from stv_torch.io.exports.destination import Destination
-from stv_torch.io.exports.job import Format, FrameData, Job, Write
+from stv_torch.io.exports.job import Format, Frame, Job, Write
 from stv_torch.io.images import OBJECTS_FIELD
 
 
@@ -22,24 +22,24 @@ def _field(job: Job, ids: Sequence[int], *, alone: bool) -> dict[str, str]:
 def _indexed(job: Job, destination: Destination) -> Iterator[Write]:
     field = _field(job, job.ids, alone=False)
 
-    def write(frame: FrameData) -> None:
+    def write(frame: Frame) -> None:
         image = Image.fromarray(frame.ids.astype(np.uint8))
         image.putpalette(job.palette.tobytes())
-        destination.write_png(f"{job.video.names[frame.number]}.png", image, field, job.video.pixel_aspect)
+        destination.write_png(f"{frame.stem}.png", image, field, job.video.pixel_aspect)
 
     yield write
 
 
-def _for_each_object(kind: str, pixels: Callable[[Job, FrameData, int], np.ndarray]) -> Format:
+def _for_each_object(kind: str, pixels_of: Callable[[Frame, int], np.ndarray]) -> Format:
     @contextlib.contextmanager
     def writer(job: Job, destination: Destination) -> Iterator[Write]:
-        def write(frame: FrameData) -> None:
-            for place, key in enumerate(job.ids):
-                name, image = (
-                    f"{kind}/{key}/{job.video.names[frame.number]}.png",
-                    Image.fromarray(pixels(job, frame, place)),
-                )
-                destination.write_png(name, image, _field(job, [key], alone=True), job.video.pixel_aspect)
+        def write(frame: Frame) -> None:
+            for key in job.ids:
+                pixels = pixels_of(frame, key)
+                tags = job.video.tags if pixels.ndim == 3 else None
+                field = _field(job, [key], alone=True)
+                name = f"{kind}/{key}/{frame.stem}.png"
+                destination.write_png(name, pixels, field, job.video.pixel_aspect, tags)
 
         yield write
 
@@ -50,12 +50,12 @@ def _for_each_object(kind: str, pixels: Callable[[Job, FrameData, int], np.ndarr
     )
 
 
-def _cutout(job: Job, frame: FrameData, place: int) -> np.ndarray:
-    alpha = frame.alphas()[place]
-    return np.dstack([job.video.read(frame.number) * (alpha[..., None] > 0), alpha])
+def _cutout(frame: Frame, key: int) -> np.ndarray:
+    alpha = frame.alpha(key, frame.pixels.dtype)
+    return np.dstack([frame.foreground(key) * (alpha[..., None] > 0), alpha])
 
 
 INDEXED = Format(lambda job: [f"{stem}.png" for stem in job.video.names], ("*.png",), _indexed)
-BINARY = _for_each_object("binary", lambda job, frame, place: (frame.ids == job.ids[place]) * np.uint8(255))
-ALPHA = _for_each_object("alpha", lambda _, frame, place: frame.alphas()[place])
+BINARY = _for_each_object("binary", lambda frame, key: (frame.ids == key) * np.uint8(255))
+ALPHA = _for_each_object("alpha", lambda frame, key: frame.probabilities[key])
 CUTOUT = _for_each_object("cutout", _cutout)

@@ -37,8 +37,10 @@ def test_every_format(tmp_path):
         alpha, cutout = read_masks(tmp_path / f"alpha/{name}"), read_masks(tmp_path / f"cutout/{name}")
         assert iou(alpha > 127, masks == name) > 0.98
         assert len(np.unique(alpha)) > 2
-        assert np.array_equal(cutout[..., 3], alpha)
-        assert np.array_equal(cutout[alpha > 0][:, :3], video[alpha > 0])
+        assert iou(cutout[..., 3] > 127, masks == name) > 0.98
+        solid = cutout[..., 3] == 255
+        assert iou(solid, masks == name) > 0.9
+        assert np.array_equal(cutout[solid][:, :3], video[solid])
     coco = COCO(tmp_path / "masks.json")
     assert len(coco.anns) == 12
     for entry in coco.anns.values():

@@ -22,13 +22,13 @@ from tests.scenes import iou, scene, write_frames, write_video
 from tests.test_properties import scratch
 
 pytestmark = pytest.mark.filterwarnings("error::stv_torch.InputWarning")
-VIDEO = scene(3)[0]
 NAMES = {3: 'no: "#1" =猫\n<b>', 255: "007"}
 MASKS = np.zeros((3, 64, 96), np.uint8)
 MASKS[:, 5:50, 5:50] = 3
 MASKS[:, 15:30, 15:30] = MASKS[:, 35:40, 20:45] = 0
 MASKS[:, 20:25, 20:25] = MASKS[:, 40:60, 70:90] = 3
 MASKS[1:, 4:20, 60:80] = 255
+VIDEO = scene(3, movers=())[0] + (MASKS[..., None] > 0) * np.uint8(60)
 
 
 def export(folder, formats, video=VIDEO, masks=MASKS, names=NAMES):
@@ -90,7 +90,9 @@ def test_supervision_reads_yolo_and_coco(tmp_path):
     ] * 2
     data = sv.DetectionDataset.from_coco(str(tmp_path), str(tmp_path / "masks.json"), True)
     assert data.classes == list(NAMES.values())
-    assert np.array_equal(data.annotations[str(tmp_path / "00001.png")].mask[0], MASKS[1] == 3)
+    _, picture, found = data[1]
+    assert np.array_equal(found.mask[0], MASKS[1] == 3)
+    assert np.abs(picture[..., ::-1] - VIDEO[1].astype(int)).mean() < 6
 
 
 def test_labelme_finds_its_picture_and_draws_the_mask(tmp_path):

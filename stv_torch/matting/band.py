@@ -1,0 +1,99 @@
+"""The pixels near a mask's edge, as a list. They are few, so all work on them is cheap."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from stv_torch.core.grids import Size, from_host
+from stv_torch.core.opencv import cv2
+
+RING = 3  # Pixels beyond the open ones that are listed too, since their windows reach the open ones.
+_CELL = 1.4  # The side of a cell, in reaches.
+_OPEN_SHARE = 0.7  # Of a thin part's half-width. Its core stays solid, and that of a narrow gap stays clear.
+_SMOOTHING = 1.0  # In pixels. It takes the staircase out of the distances.
+
+
+class Band(NamedTuple):
+    """M pixels of a window. The first U are open: their alpha is to be found. The others have the mask's.
+
+    Statistics that vary slowly along the edge are kept on a grid of cells.
+    """
+
+    pixels: Tensor  # (M,) flat indices in the window
+    inside: Tensor  # (M,) the mask, as 0 and 1
+    distance: Tensor  # (M,) from the mask's edge in pixels, positive inside
+    room: Tensor  # (U,) how far the open pixels reach from the edge on this side
+    neighbours: Tensor  # (5, 5, M) the place in the list of each pixel around; its own, if that is not listed
+    cells: Tensor  # (M,) flat indices in the grid
+    places: Tensor  # (1, 1, M, 2) on the grid, as `grid_sample` takes them
+    grid: Size
+    reach: int
+
+    @property
+    def open_count(self) -> int:
+        """U."""
+        return len(self.room)
+
+    def sums(self, values: Tensor) -> Tensor:
+        """(C, h, w): the (C, M) values added up in each cell."""
+        sums = values.new_zeros(len(values), self.grid[0] * self.grid[1])
+        return sums.index_add_(1, self.cells, values).view(-1, *self.grid)
+
+    def at_open_pixels(self, values: Tensor) -> Tensor:
+        """(C, U) between the (C, h, w) values of the cells."""
+        places = self.places[:, :, : self.open_count]
+        return functional.grid_sample(values[None], places, align_corners=False)[0, :, 0]
+
+
+def find_band(mask: np.ndarray, reach: int, device: torch.device) -> Band:
+    """The band of an (H, W) bool mask, open up to `reach` pixels from the edge. The host lists it."""
+    height, width = mask.shape
+    inward, outward = (_depth(side, reach + RING) for side in (mask, ~mask))
+    depth = inward + outward
+    listed = np.flatnonzero(depth < reach + RING)
+    inside = mask.ravel()[listed]
+    square = np.ones((4 * reach + 1,) * 2, np.uint8)
+    thickest = [cv2.dilate(side, square).ravel()[listed] for side in (inward, outward)]
+    room = np.minimum(reach, np.where(inside, *thickest) * _OPEN_SHARE)
+    is_open = depth.ravel()[listed] < room
+    order = np.argsort(~is_open, kind="stable")
+    listed = listed[order]
+    rows, columns = np.divmod(listed, width)
+    own = np.arange(len(listed), dtype=np.int32)
+    lookup = np.full((height + 4, width + 4), -1, np.int32)
+    lookup[rows + 2, columns + 2] = own
+    offsets = np.arange(5)[:, None, None] * (width + 4) + np.arange(5)[:, None]
+    neighbours = lookup.ravel()[offsets + (rows * (width + 4) + columns)]
+    cell = round(_CELL * reach)
+    grid = height // cell + 3, width // cell + 3  # With an empty cell all around.
+    places = (np.column_stack([columns, rows]) + 0.5 + cell) / cell / grid[::-1] * 2 - 1
+    distance = cv2.GaussianBlur(inward - outward, (0, 0), _SMOOTHING)
+    return Band(
+        pixels=from_host(listed, device, np.int64),
+        inside=from_host(inside[order], device),
+        distance=from_host(distance.ravel()[listed], device),
+        room=from_host(room[is_open], device),
+        neighbours=from_host(np.where(neighbours < 0, own, neighbours), device, np.int32),
+        cells=from_host((rows // cell + 1) * grid[1] + columns // cell + 1, device, np.int64),
+        places=from_host(places[None, None], device),
+        grid=grid,
+        reach=reach,
+    )
+
+
+def blurred(values: Tensor, sigma: float) -> Tensor:
+    """(C, h, w) values of cells under a Gaussian whose weights do not sum to 1: it is for ratios of sums."""
+    _, height, width = values.shape
+    steps = torch.arange(max(height, width), device=values.device)
+    gaps = (steps[:, None] - steps).abs() / sigma
+    weights = torch.where(gaps <= 4, (-0.5 * gaps.clamp_max(4) ** 2).exp(), 0)
+    return weights[:height, :height] @ values @ weights[:width, :width]
+
+
+def _depth(mask: np.ndarray, most: int) -> np.ndarray:
+    """(H, W) how far each pixel of `mask` lies from its edge, which runs between pixels; elsewhere 0."""
+    steps = cv2.distanceTransform(mask.view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)
+    return (steps - 0.5).clip(0, 2 * most)

@@ -1,0 +1,63 @@
+"""Growing, shrinking and feathering a matte, as a compositor does by hand."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from stv_torch.errors import InputError
+
+_MOST_PIXELS = 500
+
+
+def check_edge(grow: float, feather: float) -> None:
+    """Raise InputError unless both are numbers of pixels that can be applied."""
+    for name, value, least in (("grow", grow, -_MOST_PIXELS), ("feather", feather, 0)):
+        if not isinstance(value, Real) or not least <= float(value) <= _MOST_PIXELS:
+            raise InputError(
+                f"{name} must be a number of pixels from {least} to {_MOST_PIXELS}, got {value!r}"
+            )
+
+
+def grown(alpha: Tensor, pixels: float) -> Tensor:
+    """(H, W) alpha whose edge has moved outward, or inward if `pixels` is negative, and is as soft as before.
+
+    Where an object leaves the picture it has no edge, so it does not shrink from there.
+    """
+    if pixels < 0:
+        return 1 - grown(1 - alpha, -pixels)
+    whole = math.floor(pixels)
+    if whole == pixels:
+        return _dilated(alpha, whole)
+    return _dilated(alpha, whole).lerp(_dilated(alpha, whole + 1), pixels - whole)
+
+
+def feathered(alpha: Tensor, pixels: float) -> Tensor:
+    """(H, W) alpha whose edge fades over `pixels` more on each side, and is still where it was."""
+    if not pixels:
+        return alpha
+    reach = math.ceil(pixels)
+    offsets = torch.arange(-reach, reach + 1, device=alpha.device)
+    weights = 1 + (math.pi * (offsets / (pixels + 1)).clamp(-1, 1)).cos()  # A Hann window, which ends at 0.
+    kernel = (weights / weights.sum()).view(1, 1, 1, -1)
+    padded = functional.pad(alpha[None, None], (reach,) * 4, mode="replicate")
+    return functional.conv2d(functional.conv2d(padded, kernel), kernel.mT)[0, 0].clamp_(0, 1)
+
+
+def _dilated(alpha: Tensor, radius: int) -> Tensor:
+    """The largest value within a disc. Its rows are taken from the shortest to the longest."""
+    if not radius:
+        return alpha
+    height = len(alpha)
+    result = alpha
+    widened = functional.pad(alpha, (1, 1, radius, radius))
+    half_width = 0
+    for row in range(radius, -1, -1):
+        while half_width < math.isqrt(radius * radius + radius // 2 - row * row):
+            widened[:, 1:-1] = torch.maximum(widened[:, :-2], widened[:, 2:]).maximum(widened[:, 1:-1])
+            half_width += 1
+        for top in {radius - row, radius + row}:
+            result = result.maximum(widened[top : top + height, 1:-1])
+    return result
