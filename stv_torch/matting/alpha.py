@@ -62,8 +62,10 @@ def band_alpha(band: Band, colours: Tensor) -> Tensor:
             alpha[:count] = ramp.lerp(guess.alpha, head_start / (head_start + ramp_weight))
         targets = ramp.lerp(guess.alpha, weight / (weight + ramp_weight))
         alpha = laplacian.solve(alpha, targets, weight + ramp_weight, _STEPS)
+    # Where the picture shows no edge at all, the mask is all that is known.
+    alpha = alpha[:count].lerp(band.inside[:count], hardness / (1 + guess.weight))
     haze = _HAZE * (1 - smoothness)
-    return ((alpha[:count] - haze) / (1 - 2 * haze)).clamp_(0, 1)
+    return ((alpha - haze) / (1 - 2 * haze)).clamp_(0, 1)
 
 
 def _denoised(band: Band, colours: Tensor, smoothness: Tensor) -> Tensor:

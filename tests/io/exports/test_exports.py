@@ -27,7 +27,8 @@ def run(frames=6, **options):
 
 
 def test_every_format(tmp_path):
-    video, result = scene(movers=TWO)[0], run(movers=TWO)
+    video, truth = scene(movers=TWO)
+    result = run(movers=TWO)
     result.save(tmp_path, FORMATS)
     masks = result.masks.numpy()
     assert np.array_equal(read_masks(tmp_path), masks)
@@ -37,9 +38,9 @@ def test_every_format(tmp_path):
         alpha, cutout = read_masks(tmp_path / f"alpha/{name}"), read_masks(tmp_path / f"cutout/{name}")
         assert iou(alpha > 127, masks == name) > 0.98
         assert len(np.unique(alpha)) > 2
-        assert iou(cutout[..., 3] > 127, masks == name) > 0.98
+        assert iou(cutout[..., 3] > 127, truth == name) >= iou(masks == name, truth == name)
         solid = cutout[..., 3] == 255
-        assert iou(solid, masks == name) > 0.9
+        assert iou(solid, truth == name) > 0.9
         assert np.array_equal(cutout[solid][:, :3], video[solid])
     coco = COCO(tmp_path / "masks.json")
     assert len(coco.anns) == 12

@@ -18,7 +18,7 @@ from stv_torch.io.palette import davis_palette
 from stv_torch.io.video.sources import open_video
 from tests.io.masks.test_given import given
 from tests.io.video.test_stacks import write_anamorphic
-from tests.scenes import iou, scene, write_frames, write_video
+from tests.scenes import iou, read_masks, scene, write_frames, write_video
 from tests.test_properties import scratch
 
 pytestmark = pytest.mark.filterwarnings("error::stv_torch.InputWarning")
@@ -115,8 +115,9 @@ def test_boxes(tmp_path):
 
 @pytest.mark.parametrize("width", [96, 95])
 def test_matte_and_prores(tmp_path, width):
-    export(tmp_path, ["matte", "prores"], VIDEO[:, :, :width], MASKS[:, :, :width])
-    alpha = (MASKS[:, :, :width] == 3) * 255
+    export(tmp_path, ["matte", "prores", "cutout"], VIDEO[:, :, :width], MASKS[:, :, :width])
+    alpha = read_masks(tmp_path / "cutout/3")[..., 3].astype(int)
+    assert np.array_equal(alpha > 127, MASKS[:, :, :width] == 3)
     matte = open_video(tmp_path / "matte/3.mp4")
     assert np.abs(np.stack([matte.read(t) for t in range(3)]) - alpha[..., None]).mean() < 1.5
     with av.open(str(tmp_path / "prores/3.mov")) as container:

@@ -50,7 +50,7 @@ def test_a_run_with_exports_decodes_each_frame_once(tmp_path, movie, decoded, pr
     assert decoded == Counter(range(60))
     video = open_video(movie)
     for index, cutout in enumerate(read_masks(tmp_path / "out/cutout/1")):
-        shown = cutout[..., 3] > 0
+        shown = cutout[..., 3] == 255
         assert shown.any() and np.array_equal(cutout[shown, :3], video.read(index)[shown])
 
 
