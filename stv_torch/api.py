@@ -12,13 +12,13 @@ from stv_torch.core.devices import resolve_device
 from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset
+from stv_torch.prompting.drawing import Prompter
+from stv_torch.prompting.edits import Masks
+from stv_torch.run.analyses.saving import load_analysis
 from stv_torch.run.analysis import Analysis
 from stv_torch.run.live import LiveStream, frames_named, needs_whole_video
 from stv_torch.run.opening import OpenClip, Options
-from stv_torch.run.pointing import Prompter
-from stv_torch.run.prompts import Masks
 from stv_torch.run.results import Result, Stream
-from stv_torch.run.saving import load_analysis
 
 
 def segment(

@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -11,24 +11,33 @@ import torch
 from torch import Tensor
 
 from stv_torch.clip.flow_choice import FlowArgument
+from stv_torch.clip.footage import Footage
 from stv_torch.core.devices import own_modes, resolve_device
-from stv_torch.core.grids import Size
+from stv_torch.core.grids import as_colours, resize
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.masks.reader import MaskSource
+from stv_torch.io.masks.sources import object_id
 from stv_torch.io.video.sources import VideoSource
 from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.objects.bitmaps import Bitmap
+from stv_torch.objects.edits import Drop, Edit
+from stv_torch.objects.marks import Mark
 from stv_torch.objects.prompt import Prompt
-from stv_torch.presets import Preset
-from stv_torch.run.editing import Editor
+from stv_torch.objects.table import ObjectTable
+from stv_torch.presets import PRESETS, Preset
+from stv_torch.prompting.drawing import Prompter, read_one_mask
+from stv_torch.prompting.edits import check_prompt, frame_number
+from stv_torch.run.editing.editor import Editor
 from stv_torch.run.opening import OpenClip, Options
-from stv_torch.run.pointing import Prompter, read_one_mask
-from stv_torch.run.prompts import frame_number
-from stv_torch.run.results import FrameResult, Result
+from stv_torch.run.results import FrameResult, Result, Stream
 
 State = dict[str, Any]
 Output = tuple[int, list[Any], Tensor]  # the frame, the object ids, and their logits (N, 1, H, W)
 
 _CERTAIN = 10.0  # The logit of a given mask, as in SAM 2.
+_LEAST_LOGIT = 1e-3  # In size, so that a tie still has a sign.
+_MEAN = (0.485, 0.456, 0.406)  # By which SAM 2 normalises `state["images"]`.
+_SPREAD = (0.229, 0.224, 0.225)
 # What SAM 2's builders and constructors take. These configure its network, so here they change nothing.
 _SAM_2_KEYWORDS = """
     add_all_frames_to_correct_as_cond add_tpos_enc_to_obj_ptrs apply_postprocessing backbone_stride
@@ -66,7 +75,8 @@ class VideoPredictor:
         **ignored: Any,
     ) -> None:
         self._options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
-        self.device, self._prompter = self._options.device, prompter
+        self.device = self._options.device
+        self._prompter = prompter
         for name in sorted(ignored.keys() - _SAM_2_KEYWORDS.split()):
             close = difflib.get_close_matches(
                 name, ["preset", "backbone", "prompter", "flow", "flow_weights", "device"], 1
@@ -74,6 +84,17 @@ class VideoPredictor:
             advice = f"; did you mean {close[0]!r}?" if close else ""
             message = f"keyword {name!r} is neither ours nor SAM 2's, and is ignored{advice}"
             warnings.warn(message, InputWarning, stacklevel=2)
+
+    @classmethod
+    def from_pretrained(cls, model_id: str = "", **options: Any) -> "VideoPredictor":
+        """Short for `VideoPredictor(**options)`. `model_id` may name a preset, but no checkpoint."""
+        if model_id in PRESETS:
+            return cls(**{"preset": model_id, **options})
+        message = (
+            f"{model_id!r} is not loaded, since stv_torch has its own models; write stv.VideoPredictor()"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return cls(**options)
 
     def to(self, *arguments: Any, **options: Any) -> "VideoPredictor":
         """Use a device for the states that are made from now on. A number type changes nothing."""
@@ -104,8 +125,10 @@ class VideoPredictor:
     ) -> State:
         """The state of one video. Frames are always read on demand, so the options change nothing."""
         clip = OpenClip(video_path, replace(self._options, device=resolve_device(self.device)))
+        clip.footage.keep_flow()
         height, width = clip.video.size
         return {
+            "images": _Images(clip.footage),
             "num_frames": len(clip),
             "video_height": height,
             "video_width": width,
@@ -113,7 +136,7 @@ class VideoPredictor:
             "obj_ids": [],
             "obj_id_to_idx": {},
             "obj_idx_to_id": {},
-            "_editor": Editor(clip, self._prompter),
+            "_editor": clip.editor(self._prompter),
         }
 
     def add_new_mask(
@@ -123,14 +146,13 @@ class VideoPredictor:
 
         An array may hold logits. A square one, as SAM gives, is stretched over the frame.
         """
-        editor: Editor = inference_state["_editor"]
-        frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
+        video = inference_state["_editor"].footage.video
+        frame = frame_number(frame_idx, len(video), "frame_idx")
         if isinstance(mask, Prompt):
-            editor.set_prompt(frame, obj_id, mask)
-        else:
-            name = f"the mask of object {obj_id!r}"
-            editor.set_mask(frame, obj_id, read_one_mask(mask, frame, editor.clip.video, name))
-        return _answer(inference_state, frame)
+            check_prompt(mask, video)
+            return _answer(inference_state, Edit(obj_id, mask, frame))
+        pixels = read_one_mask(mask, frame, video, f"the mask of object {obj_id!r}")
+        return _answer(inference_state, Edit(obj_id, Mark(Bitmap.of(pixels)), frame))
 
     def add_new_points_or_box(
         self,
@@ -147,7 +169,7 @@ class VideoPredictor:
 
         Args:
             points: (x, y) for each click.
-            labels: for each point, 1 on the object and 0 off it.
+            labels: for each point, 1 on the object and 0 off it; 2 and 3 for a box's corners; -1 for none.
             clear_old_points: whether these replace the object's box and points on this frame, or follow them.
             normalize_coords: true for coordinates in pixels, false for shares of the width and height.
             box: (x0, y0, x1, y1). It makes a new mask.
@@ -159,12 +181,24 @@ class VideoPredictor:
         if box is not None and not clear_old_points:
             raise InputError("cannot add a box without clearing old points; use clear_old_points=True")
         prompt = Prompt(box=box, points=points, labels=labels)
-        prompt = prompt if normalize_coords else _in_pixels(prompt, editor.clip.video.size)
-        if not clear_old_points and (old := editor.prompt_of(frame, obj_id)) is not None:
-            prompt = Prompt(box=old.box, points=old.points + prompt.points, labels=old.labels + prompt.labels)
-        return self.add_new_mask(inference_state, frame, obj_id, prompt)
+        if normalize_coords:
+            check_prompt(prompt, editor.footage.video)
+        else:
+            prompt = prompt.in_pixels(editor.footage.size)
+        old = editor.table.mark(obj_id, frame)
+        if old and old.prompt and not clear_old_points:
+            prompt = old.prompt.then(prompt)
+        return _answer(inference_state, Edit(obj_id, prompt, frame))
 
     add_new_points = add_new_points_or_box
+
+    def propagate_in_video_preflight(self, inference_state: State) -> None:
+        """Raise what SAM 2 does if there is no prompt. Nothing else needs preparing."""
+        if not inference_state["_editor"].table.marks:
+            raise RuntimeError(
+                "No input points or masks are provided for any object; "
+                "call add_new_points_or_box or add_new_mask first."
+            )
 
     def propagate_in_video(
         self,
@@ -175,7 +209,9 @@ class VideoPredictor:
     ) -> Iterator[Output]:
         """From the earliest mask or `start_frame_idx`, that frame and up to `max_frame_num_to_track` more."""
         editor: Editor = inference_state["_editor"]
-        count, first = inference_state["num_frames"], editor.first_frame()
+        self.propagate_in_video_preflight(inference_state)
+        count = len(editor.footage)
+        first = min(editor.table.marks)
         if start_frame_idx == count and not reverse:  # Where a loop over chunks of frames ends.
             return
         start = first if start_frame_idx is None else frame_number(start_frame_idx, count, "start_frame_idx")
@@ -183,10 +219,13 @@ class VideoPredictor:
         frames = range(start, min(start + most, count - 1) + 1)
         if reverse:  # Like SAM 2, it gives nothing back from frame 0.
             frames = range(start, max(start - most, 0) - 1, -1) if start else range(0)
-        with editor.clip.footage.reading():
+        with editor.footage.reading():
             for frame in frames:
-                classes = [editor.classes[name] for name in editor.names]
-                yield frame, list(editor.names), _logits(editor.probabilities(frame), classes)
+                self.propagate_in_video_preflight(inference_state)  # The caller may edit between frames.
+                editor.track(frame)
+                ids = list(editor.table.names)
+                probabilities = editor.run([frame]).probabilities(frame, editor.estimate(frame))
+                yield frame, ids, _logits(probabilities, [editor.table.classes[key] for key in ids])
 
     def frame_result(self, inference_state: State, frame_idx: int) -> FrameResult | None:
         """A frame as given or tracked so far, or None if it is neither. It does no tracking.
@@ -194,36 +233,45 @@ class VideoPredictor:
         Like `result`, it is not SAM 2's, and needs object ids that are whole numbers from 1.
         """
         editor: Editor = inference_state["_editor"]
-        return editor.frame_result(frame_number(frame_idx, inference_state["num_frames"], "frame_idx"))
+        frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
+        if not _whole_ids(editor.table) or (frame not in editor.tracked and frame not in editor.table.marks):
+            return None
+        return editor.frame_result(frame)
 
     def result(self, inference_state: State, names: Mapping[int, str] | None = None) -> Result:
         """All frames, tracking whatever is missing or stale. `names` are the objects' labels in exports."""
         editor: Editor = inference_state["_editor"]
-        return editor.result(names or {})
+        self.propagate_in_video_preflight(inference_state)
+        labels = {key: str((names or {}).get(key, "")) for key in _whole_ids(editor.table)}
+        run = replace(editor.run(), objects=replace(editor.table, names=labels))
+
+        def frames() -> Iterator[FrameResult]:
+            with editor.footage.reading():
+                for frame in range(len(editor.footage)):
+                    editor.track(frame)
+                    yield run.frame_result(frame, editor.estimate(frame), editor.footage.frame(frame))
+
+        return Result(Stream(run, frames()))
 
     def remove_object(
         self, inference_state: State, obj_id: Hashable, strict: bool = False, need_output: bool = True
     ) -> tuple[list[Any], list[tuple[int, Tensor]]]:
         """Forget an object. Returns the other ids, and their logits on each frame where it had a mask."""
-        state = inference_state
-        if obj_id not in state["obj_ids"]:
-            if strict:
-                raise RuntimeError(f"Cannot remove object id {obj_id}: the objects are {state['obj_ids']}.")
-            return list(state["obj_ids"]), []
-        editor: Editor = state["_editor"]
-        frames = sorted(frame for frame, given in editor.given.items() if obj_id in given)
-        editor.remove(obj_id)
-        _list_objects(state)
-        updated = [_answer(state, frame)[::2] for frame in frames] if need_output and editor.names else []
-        return list(editor.names), updated
+        editor: Editor = inference_state["_editor"]
+        if strict and obj_id not in editor.table.names:
+            raise RuntimeError(f"Cannot remove object id {obj_id}: the objects are {[*editor.table.names]}.")
+        frames = editor.table.marked_frames.get(obj_id, []) if need_output else []
+        editor.apply([Edit(obj_id, Drop.OBJECT)])
+        ids = _list_objects(inference_state)
+        return ids, [(frame, _certain_logits(editor, frame)) for frame in frames if ids]
 
     def clear_all_prompts_in_frame(
         self, inference_state: State, frame_idx: int, obj_id: Hashable, need_output: bool = True
     ) -> Output | None:
         """Forget one object's mask, box and points on one frame."""
         frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
-        inference_state["_editor"].clear(frame, obj_id)
-        return _answer(inference_state, frame) if need_output else None
+        output = _answer(inference_state, Edit(obj_id, Drop.MARK, frame))
+        return output if need_output else None
 
     def reset_state(self, inference_state: State) -> None:
         """Forget all objects and prompts."""
@@ -237,26 +285,58 @@ class VideoPredictor:
         return torch.where(is_best, pred_masks, pred_masks.clamp_max(-_CERTAIN))
 
 
-def _list_objects(state: State) -> None:
-    state["obj_ids"][:] = names = state["_editor"].names
-    state["obj_idx_to_id"] = dict(enumerate(names))
-    state["obj_id_to_idx"] = {name: place for place, name in enumerate(names)}
+class _Images(Sequence[Tensor]):
+    """SAM 2's `state["images"]`: (3, 1024, 1024) normalised frames. Each is made when it is asked for."""
+
+    def __init__(self, footage: Footage) -> None:
+        self._footage = footage
+
+    def __len__(self) -> int:
+        return len(self._footage)
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size([len(self), 3, VideoPredictor.image_size, VideoPredictor.image_size])
+
+    def __getitem__(self, index: Any) -> Any:
+        frames = range(len(self))[index]
+        if isinstance(frames, range):
+            return torch.stack([self[frame] for frame in frames])
+        with own_modes(self._footage.device):
+            side = VideoPredictor.image_size
+            colours = as_colours(resize(self._footage.frame(frames)[None], (side, side))[0])
+            mean, spread = colours.new_tensor([_MEAN, _SPREAD])[..., None, None]
+            return (colours - mean) / spread
 
 
-def _answer(state: State, frame: int) -> Output:
-    """The masks given on a frame, over the other objects as they were last tracked there."""
-    _list_objects(state)
-    names, places = list(state["obj_ids"]), state["_editor"].places(frame)
-    each = torch.arange(1, len(names) + 1, device=places.device).view(-1, 1, 1, 1)
-    return frame, names, torch.where(places == each, _CERTAIN, -_CERTAIN)
+def _whole_ids(table: ObjectTable) -> list[int]:
+    return [object_id(key) for key in table.ids]
 
 
-def _in_pixels(prompt: Prompt, size: Size) -> Prompt:
-    """From shares of the frame's sides. A point at 1 is on the last pixel."""
-    height, width = size
-    points = [(x * width - (x == 1), y * height - (y == 1)) for x, y in prompt.points]
-    box = prompt.box and [share * side for share, side in zip(prompt.box, (width, height) * 2, strict=True)]
-    return Prompt(box=box, points=points, labels=prompt.labels)
+def _list_objects(state: State) -> list[Any]:
+    """Show the table's objects in the fields that SAM 2's scripts read. We never read them back."""
+    state["obj_ids"][:] = ids = list(state["_editor"].table.names)
+    state["obj_idx_to_id"] = dict(enumerate(ids))
+    state["obj_id_to_idx"] = {key: place for place, key in enumerate(ids)}
+    return ids
+
+
+def _answer(state: State, edit: Edit) -> Output:
+    """Make an edit, and give its frame. As in SAM 2, adding clicks on an untracked frame make a new mask."""
+    editor: Editor = state["_editor"]
+    if editor.lacks_mask(edit) and (edit.only_subtracts or edit.frame in editor.tracked):
+        editor.track(edit.frame)
+    editor.apply([edit])
+    return edit.frame, _list_objects(state), _certain_logits(editor, edit.frame)
+
+
+def _certain_logits(editor: Editor, frame: int) -> Tensor:
+    """(N, 1, H, W) of the masks given on a frame, over the other objects as they were last tracked there."""
+    places = {key: place for place, key in enumerate(editor.table.names, 1)}
+    with own_modes(editor.footage.device):
+        labels = torch.from_numpy(editor.labels(frame, places)).to(editor.footage.device)[None, None]
+        logits = torch.full((len(places) + 1, *labels.shape[1:]), -_CERTAIN, device=labels.device)
+        return logits.scatter_(0, labels.long(), _CERTAIN)[1:]
 
 
 def _logits(probabilities: Tensor, classes: list[int]) -> Tensor:
@@ -264,7 +344,8 @@ def _logits(probabilities: Tensor, classes: list[int]) -> Tensor:
     with own_modes(probabilities.device):
         best, labels = probabilities.max(0)
         second = probabilities.scatter(0, labels[None], 0.0).amax(0)
-        own, wins = probabilities[classes], torch.stack([labels == label for label in classes])
-        ahead = (own / second).log().clamp(1e-3, _CERTAIN)
-        behind = (own / best).log().clamp(-_CERTAIN, -1e-3)
+        own = probabilities[classes]
+        wins = torch.stack([labels == label for label in classes])
+        ahead = (own / second).log().clamp(_LEAST_LOGIT, _CERTAIN)
+        behind = (own / best).log().clamp(-_CERTAIN, -_LEAST_LOGIT)
         return torch.where(wins, ahead, behind)[:, None]

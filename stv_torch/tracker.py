@@ -1,5 +1,6 @@
 """Frames one at a time, as from a camera."""
 
+from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
@@ -11,11 +12,12 @@ from stv_torch.errors import InputError
 from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.video.live import LiveVideo, StandIn
 from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.objects.edits import Drop, Edit
 from stv_torch.presets import Preset
+from stv_torch.prompting.drawing import Prompter
+from stv_torch.prompting.edits import OfAFrame, read_edits
 from stv_torch.run.live import LiveRun, needs_whole_video
 from stv_torch.run.opening import Options
-from stv_torch.run.pointing import Prompter
-from stv_torch.run.prompts import OfAFrame, read_prompts
 from stv_torch.run.results import FrameResult
 
 
@@ -43,20 +45,21 @@ class Tracker:
 
     @property
     def object_ids(self) -> list[int]:
-        """The ids so far, in rising order, which is that of a result's confidence."""
-        return [] if self._run is None else list(self._run.objects.ids)
+        """The ids of the present objects, in rising order, which is that of a result's confidence."""
+        return [] if self._run is None else list(self._run.table.ids)
 
     @property
     def object_names(self) -> list[str]:
         """The label of each of `object_ids`."""
-        return [] if self._run is None else self._run.objects.names
+        return [] if self._run is None else list(map(self._run.table.name_of, self.object_ids))
 
     def step(self, frame: Any, masks: OfAFrame | None = None) -> FrameResult:
         """The objects on the next frame. Until the first `masks`, there are none.
 
         Args:
-            frame: an RGB array, image or tensor on any device, with channels first or last.
+            frame: an RGB array, image or tensor on any device, with channels first or last. It is copied.
             masks: what `stv.segment` takes for one frame: a mask, a `Prompt`, or {id: either}.
+                An empty dict or list means nothing new.
 
         Raises:
             InputError: for a bad frame or mask. The step can then be made again.
@@ -64,14 +67,29 @@ class Tracker:
         if self._run is None or not len(self._run.video):
             self._run = LiveRun(LiveVideo(frame), self._options, self._prompter)
             self._reader = MaskReader(self._run.video.size)  # A colour or a name keeps its id.
-        run, prompts, device = self._run, None, self._options.device
-        pixels, index = run.video.checked(frame), len(run.video)
-        if masks is not None:
+        run = self._run
+        pixels = run.video.checked(frame)
+        index = len(run.video)
+        edits = []
+        if masks is not None and not (isinstance(masks, Mapping | list | tuple) and not masks):
             so_far = StandIn(run.video.size, index + 1, lambda _: pixels)
-            with own_modes(device):
-                prompts = read_prompts({index: masks}, so_far, device, self._reader, run.objects.ids)
+            objects, said = read_edits({index: masks}, so_far, self._reader, run.table.ids)
+            edits = [Edit(object_id, name) for object_id, name in objects.names.items()] + said
             self._reader.files.clear()
         run.video.add(pixels)
-        result = run.step(index, prompts)
+        result = run.step(index, edits)
         run.forget(index)
         return result
+
+    def remove_object(self, object_id: int) -> None:
+        """Stop following an object. Later results do not list it, and its id is free for another.
+
+        Raises:
+            InputError: if there is no such object.
+        """
+        key = int(object_id) if hasattr(object_id, "__index__") else object_id
+        if self._run is None or key not in self.object_ids:
+            raise InputError(f"there is no object {object_id!r} to remove; the objects are {self.object_ids}")
+        with own_modes(self._options.device):
+            self._run.apply([Edit(key, Drop.OBJECT)])
+        self._reader.legend.names.pop(key, None)

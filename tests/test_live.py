@@ -98,3 +98,26 @@ def test_the_tracker_refuses_what_it_cannot_do_and_goes_on():
         tracker.step(VIDEO[1], {3: stv.Prompt(points=[(500, 1)])})
     result = tracker.step(VIDEO[1])
     assert result.index == 1 and iou(result.mask == 3, TRUTH[1] == 3) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:.*may be inverted")
+def test_objects_come_and_go_without_limit():
+    tracker = stv.Tracker(**FAST)
+    with pytest.raises(stv.InputError, match="no object 3"):
+        tracker.remove_object(3)
+    tiles = np.arange(64 * 96).reshape(64, 96) // 48
+    for first in (1, 129, 257):
+        tracker.step(VIDEO[0], {first + tile: tiles == tile for tile in range(128)})
+        for name in tracker.object_ids:
+            tracker.remove_object(name)
+    assert tracker.step(VIDEO[0], {}).confidence.shape == (0,)
+    tracker.step(VIDEO[0], {"cat": TRUTH[0] == 3, 500: TRUTH[0] == 200})
+    before = tracker.step(VIDEO[1], [])
+    cat = next(name for name in tracker.object_ids if name != 500)
+    tracker.remove_object(cat)
+    after = tracker.step(VIDEO[2], {})
+    assert (tracker.object_ids, len(before.confidence), len(after.confidence)) == ([500], 2, 1)
+    assert after.mask.unique().tolist() == [0, 500] and iou(after.mask == 500, TRUTH[2] == 200) > 0.9
+    tracker.step(VIDEO[3], {cat: TRUTH[3] == 3})
+    assert tracker.object_names == [f"object {cat}", "object 500"]
+    assert iou(tracker.step(VIDEO[4]).mask == cat, TRUTH[4] == 3) > 0.9

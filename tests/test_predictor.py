@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import stv_torch as stv
+from stv_torch.objects.bitmaps import Bitmap
 from tests.scenes import TWO, iou, scene
 
 VIDEO, TRUTH = scene(7, movers=TWO)
@@ -120,8 +121,11 @@ def test_a_correction_is_answered_with_the_others_as_tracked():
 
 def test_a_new_mask_does_not_redraw_the_earlier_ones(monkeypatch):
     predictor, state = prompted([(0, 3)])
-    monkeypatch.setattr("stv_torch.run.editing.Editor._draw", None)
+    monkeypatch.setattr(
+        Bitmap, "paint", paint := mock.create_autospec(Bitmap.paint, side_effect=Bitmap.paint)
+    )
     logits = predictor.add_new_mask(state, 0, 200, TRUTH[0] == 200)[2]
+    assert paint.call_count == 1
     assert np.array_equal(logits[:, 0] > 0, [TRUTH[0] == 3, TRUTH[0] == 200])
 
 
@@ -134,3 +138,16 @@ def test_the_state_outlives_an_interruption(monkeypatch):
         next(frames)
     masks = torch.cat([logits[0] > 0 for _, _, logits in predictor.propagate_in_video(state)])
     assert iou(masks, TRUTH == 3) > 0.9
+
+
+def test_sam_2s_builder_preflight_and_images():
+    with pytest.warns(stv.InputWarning, match=r"write stv.VideoPredictor\(\)"):
+        predictor = stv.VideoPredictor.from_pretrained("facebook/sam2.1-hiera-large", device="cpu")
+    state = predictor.init_state(VIDEO)
+    with pytest.raises(RuntimeError, match="No input points"):
+        predictor.propagate_in_video_preflight(state)
+    predictor.add_new_mask(state, 0, 1, TRUTH[0] == 3)
+    predictor.propagate_in_video_preflight(state)
+    images = state["images"]
+    assert (len(images), images.shape, images[1:3].shape) == (7, (7, 3, 1024, 1024), (2, 3, 1024, 1024))
+    assert (images[-1][0].mean() * 0.229 + 0.485) * 255 == pytest.approx(VIDEO[-1, ..., 0].mean(), abs=1)

@@ -1,9 +1,11 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import torch
 
 import stv_torch as stv
-from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed
+from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed, write_video
 
 VIDEO, TRUTH = scene(7, movers=TWO)
 FAST = {"preset": "fast", "device": "cpu"}
@@ -172,3 +174,55 @@ def test_boxes_and_points_on_the_command_line(tmp_path, stv_cli):
     ]:
         status, _, err = stv_cli(*command, *wrong)
         assert status == 2 and words in err, wrong
+
+
+def rider_and_mount():
+    movers = (1, (210, 60, 50), (30, 20), (2, 0)), (2, (40, 70, 220), (38, 8), (2, 0))
+    video, truth = scene(4, movers=movers, side=28)
+    return video, truth, {1: (30, 20, 57, 47), 2: (38, 8, 65, 35)}
+
+
+@pytest.mark.parametrize("clears", [False, True])
+@pytest.mark.parametrize("prompter", [None, in_box])
+@pytest.mark.parametrize("rider_is_boxed", [False, True])
+def test_a_subtracting_click_takes_nothing_from_another_object(clears, prompter, rider_is_boxed):
+    video, truth, boxes = rider_and_mount()
+    predictor = stv.VideoPredictor(**FAST, prompter=prompter)
+    state = predictor.init_state(video)
+    predictor.add_new_points_or_box(state, 0, 1, box=boxes[1])
+    rider = stv.Prompt(box=boxes[2]) if rider_is_boxed else truth[0] == 2
+    before = predictor.add_new_mask(state, 0, 2, rider)[2][:, 0] > 0
+    for point in ((31, 46), (56, 46)):
+        after = predictor.add_new_points_or_box(state, 0, 1, [point], [0], clears)[2][:, 0] > 0
+        assert torch.equal(after[1], before[1]) and not after[0, point[1], point[0]]
+
+
+@pytest.mark.parametrize("first", [{"box": BOXES[3]}, {"points": [(18, 16)], "labels": [1]}])
+def test_a_lone_subtracting_click_keeps_the_rest_of_the_object(first):
+    predictor, state = opened()
+    before = predictor.add_new_points_or_box(state, 0, 1, **first)[2] > 0
+    after = predictor.add_new_points_or_box(state, 0, 1, [(80, 5)], [0])[2] > 0
+    assert before.sum() > 300 and torch.equal(after, before)
+
+
+def test_the_order_of_a_frames_boxes_does_not_matter():
+    video, _, boxes = rider_and_mount()
+    prompts = {name: stv.Prompt(box=box) for name, box in boxes.items()}
+    masks = []
+    for order in ((1, 2), (2, 1)):
+        masks.append(next(stv.stream(video, {0: {name: prompts[name] for name in order}}, **FAST)).mask)
+        predictor = stv.VideoPredictor(**FAST)
+        state = predictor.init_state(video)
+        for name in order:
+            predictor.add_new_mask(state, 0, name, prompts[name])
+        masks.append(predictor.frame_result(state, 0).mask)
+    assert all(torch.equal(mask, masks[0]) for mask in masks) and masks[0].unique().tolist() == [0, 1, 2]
+
+
+def test_a_box_on_an_anamorphic_video_is_told_of(tmp_path):
+    def squeeze(stream):
+        stream.codec_context.sample_aspect_ratio = Fraction(4, 3)
+
+    video = write_video(tmp_path / "clip.mp4", VIDEO, prepare=squeeze)
+    with pytest.warns(stv.InputWarning, match="stored at 96x64 and shown at 128x64"):
+        stv.stream(video, stv.Prompt(box=BOXES[3]), **FAST)

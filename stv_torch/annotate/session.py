@@ -17,12 +17,11 @@ from stv_torch.annotate.store import Store
 from stv_torch.core.devices import Helper
 from stv_torch.errors import InputError
 from stv_torch.io.exports.formats import Export
-from stv_torch.io.exports.job import FrameData
 from stv_torch.io.palette import davis_palette
 from stv_torch.io.video.frames import Video
 from stv_torch.predictor import VideoPredictor
 from stv_torch.run.confidence import frames_to_correct
-from stv_torch.run.results import FrameResult
+from stv_torch.run.results import on_host
 
 FAULTS = (InputError, MemoryError, OSError)  # which are not the program's
 _GIVEN_WAY = 0.6  # Seconds: longer than a request for a picture takes.
@@ -184,7 +183,7 @@ class Session:
         with export:
             for frame in range(len(self.video)):
                 yield Progress("exporting", frame)
-                export.add(_on_host(project.result(frame)))
+                export.add(on_host(project.result(frame)))
         self._exported = list(formats)
 
 
@@ -198,13 +197,6 @@ def explain(error: Exception) -> str:
     return _readable(
         f"stv_torch failed ({error!r}); your prompts are saved, and the terminal has the details"
     )
-
-
-def _on_host(result: FrameResult) -> FrameData:
-    def alphas() -> np.ndarray:
-        return (255 * result.probabilities()[1:]).round().byte().cpu().numpy()
-
-    return FrameData(result.index, result.mask.cpu().numpy(), result.confidence.tolist(), alphas)
 
 
 def _readable(value: object) -> str:

@@ -119,7 +119,7 @@ def analyze(
     device: options.Device = None,
 ) -> None:
     """Save all that does not depend on a mask, for segment to use."""
-    from stv_torch.run.saving import check_destination, save_analysis
+    from stv_torch.run.analyses.saving import check_destination, save_analysis
 
     clip = _open(video, None, preset, backbone, flow, flow_weights, device, keep=True)
     check_destination(output, clip.video)
@@ -143,7 +143,7 @@ def refine(
     saved: options.Saved = None,
 ) -> None:
     """Make another model's masks consistent over time."""
-    from stv_torch.run import refining
+    from stv_torch.run.analyses import refining
 
     clip = _open(video, saved, preset, backbone, flow, flow_weights, device)
     stream = refining.refine(clip, masks, progress=True)
@@ -172,7 +172,7 @@ def inspect(
     """Write a picture of each stage."""
     from stv_torch.cli.inspection import stage_pictures
     from stv_torch.io.exports.destination import Destination
-    from stv_torch.run.prompts import frame_number
+    from stv_torch.prompting.edits import frame_number
 
     clip = _open(video, saved, preset, backbone, flow, flow_weights, device)
     index, source = (
@@ -206,8 +206,8 @@ def _open(
 
     from stv_torch.core.devices import resolve_device
     from stv_torch.io.video.sources import open_video
+    from stv_torch.run.analyses.saving import load_analysis
     from stv_torch.run.opening import OpenClip, Options
-    from stv_torch.run.saving import load_analysis
 
     if saved is None and video.suffix != ".stv" and not (video.is_file() and zipfile.is_zipfile(video)):
         settings = Options.of(

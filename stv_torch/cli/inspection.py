@@ -10,11 +10,10 @@ import stv_torch.viz as viz
 from stv_torch.motion.density_peaks import delta, density, density_peaks
 from stv_torch.motion.super_trajectories import describe_trajectories, sampling_step, trajectory_distances
 from stv_torch.presets import PRESETS
+from stv_torch.prompting.edits import Masks, read_edits, split_corrections
 from stv_torch.propagation.colour_model import ColourMixtures
 from stv_torch.run.opening import OpenClip
-from stv_torch.run.pipeline import Propagation
-from stv_torch.run.prompts import Masks, read_prompts
-from stv_torch.run.results import Run
+from stv_torch.run.sweeps.propagation import Propagation
 
 _GRAPH_TRAJECTORIES = 150
 
@@ -22,7 +21,10 @@ _GRAPH_TRAJECTORIES = 150
 def stage_pictures(clip: OpenClip, masks: Masks | None, index: int) -> Iterator[tuple[str, Image.Image]]:
     """Named pictures of frame `index`. With `masks`, they go on to each stage's probabilities."""
     footage, windows = clip.footage, clip.windows
-    prompts = None if masks is None else read_prompts(masks, footage.video, footage.device)
+    editor = clip.editor()
+    if masks is not None:
+        editor.table, edits = read_edits(masks, footage.video)
+        editor.apply(split_corrections(edits)[0])
     frame, window = footage.frame(index), windows.number_of(index)
     groups, seen = windows.super_trajectories(window), windows.frames(window)
     if len(footage) > 1:
@@ -32,16 +34,16 @@ def stage_pictures(clip: OpenClip, masks: Masks | None, index: int) -> Iterator[
         )
     yield "trajectories", viz.trajectories(frame, groups.trajectories, index - seen.start)
     yield "super-trajectories", viz.super_trajectories(frame, groups, index - seen.start)
-    if prompts is not None:
-        objects, keyframes, _ = prompts
-        run, paper = Run(footage.video, objects, keyframes, footage.device, ""), PRESETS["paper"]
+    if masks is not None:
+        run = editor.run()
+        paper = PRESETS["paper"]
         stages = {
             "colour-mixtures": replace(paper, appearance=ColourMixtures(reverse_tracking=False), walk=None),
             "reverse-tracking": replace(paper, walk=None),
             "random-walk": paper,
         }
         for name, preset in (stages | ({} if clip.preset.walk else {"learned": clip.preset})).items():
-            result = run.frame_result(index, Propagation(windows, preset, keyframes).take(index), frame)
+            result = run.frame_result(index, Propagation(windows, preset, run.keyframes).take(index), frame)
             yield f"probabilities-{name}", viz.probabilities(result.probabilities())
         yield "overlay", viz.overlay(frame, result.mask)
     if len(tracks := groups.trajectories):

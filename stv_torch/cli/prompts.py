@@ -60,7 +60,7 @@ def with_prompts(
         own["points"].append(numbers[:2])
         own["labels"].append(numbers[2:] != [0])
     from stv_torch.objects.prompt import Prompt
-    from stv_torch.run.prompts import Layers
+    from stv_torch.prompting.edits import Layers
 
     masks, prompts = dict(masks), defaultdict[int, dict[int, Prompt]](dict)
     for (at, name), own in found.items():

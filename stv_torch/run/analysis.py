@@ -7,13 +7,13 @@ from pathlib import Path
 from stv_torch.core.devices import own_modes
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
+from stv_torch.prompting.drawing import Prompter
+from stv_torch.prompting.edits import Masks
+from stv_torch.run.analyses.predictions import Predictions
+from stv_torch.run.analyses.refining import refine
+from stv_torch.run.analyses.saving import save_analysis
 from stv_torch.run.opening import OpenClip
-from stv_torch.run.pointing import Prompter
-from stv_torch.run.predictions import Predictions
-from stv_torch.run.prompts import Masks
-from stv_torch.run.refining import refine
 from stv_torch.run.results import Result, Stream
-from stv_torch.run.saving import save_analysis
 
 
 class Analysis:

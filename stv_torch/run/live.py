@@ -1,8 +1,7 @@
 """A run on frames as they come: one forward pass, which holds only the frames that it still needs."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from itertools import chain, count, islice
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import chain, count, groupby, islice
 from os import PathLike
 from typing import Any
 
@@ -12,19 +11,23 @@ import torch
 from stv_torch.core.devices import own_modes
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
-from stv_torch.core.patches import Estimate, Patch
+from stv_torch.core.patches import Estimate
 from stv_torch.core.progress import tracked
 from stv_torch.errors import InputError
 from stv_torch.io.video.live import LiveVideo, SpooledVideo, StandIn
+from stv_torch.objects.edits import Drop, Edit
+from stv_torch.objects.keyframes import KeyframeCache
+from stv_torch.objects.marks import Marks
+from stv_torch.objects.table import ObjectTable
+from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
+from stv_torch.prompting.edits import Masks, read_edits
 from stv_torch.run.opening import OpenClip, Options
-from stv_torch.run.pipeline import Propagation
-from stv_torch.run.pointing import Pointer, Prompter
-from stv_torch.run.prompts import Masks, Objects, Prompts, read_prompts
-from stv_torch.run.results import FrameResult, Run, Stream
-from stv_torch.run.sweeps import Pass, goes_frame_by_frame
+from stv_torch.run.results import FrameResult, Run, Stream, empty_estimate
+from stv_torch.run.sweeps.passes import Pass, goes_frame_by_frame
+from stv_torch.run.sweeps.propagation import Propagation
 
-_REACH = 3  # Frames to either side that a box or click looks at.
-_LATEST_KEYFRAMES = 4  # Kept beside each object's first, to be learned again when an object joins.
+_REACH = 3  # Frames to either side that drawing an edit looks at.
+_LATEST_KEYFRAMES = 4  # Kept beside each object's first, to be learned again when objects come or go.
 _MOST_FRAMES = 10**6  # That a mask's file may name. A larger number is no frame's.
 
 
@@ -43,39 +46,53 @@ def frames_named(masks: Masks) -> list[int]:
 
 
 class LiveRun:
-    """Follows the objects to each new frame of `video`."""
+    """Follows the objects of `table` to each new frame of `video`."""
 
     def __init__(self, video: LiveVideo, options: Options, prompter: Prompter | None) -> None:
-        self.video, self.clip, self.objects = video, OpenClip(video, options), Objects.numbered(0)
-        self._pointer = Pointer(self.clip.footage, prompter)
-        self._keyframes: dict[int, Keyframe] = {}
-        self._firsts: dict[int, int] = {}  # The keyframe that first showed each id.
+        self.video = video
+        self.clip = OpenClip(video, options)
+        self.table = ObjectTable()
+        self._drawer = Drawer(self.clip.footage, prompter)
+        self._cache = KeyframeCache(video.size, options.device)
+        self._keyframes: dict[int, Keyframe] = {}  # The pass reads these as it reaches them.
         self._pass: Pass | None = None
-        self._last: tuple[int, Estimate] | None = None
+        self._estimate: Estimate | None = None  # of the last frame, once an object has been shown
 
-    def step(self, index: int, prompts: Prompts | None) -> FrameResult:
-        """The result of the next frame, given those of `prompts` that are for it."""
+    def step(self, index: int, edits: Sequence[Edit]) -> FrameResult:
+        """The result of the next frame, after its `edits`."""
         with own_modes(self.clip.device, share_cores=True):
-            if self._pass is not None and self._last is not None:
-                start, estimate = self._last
-                self._last = index, [*self._pass.run(estimate, start, index)][-1]
-            if prompts is not None:
-                self._take(index, prompts)
-            return self.result(index, Packed.of(self._last[1]) if self._last else None)
+            if self._estimate is not None:
+                self._pass = self._pass or self._new_pass()
+                self._estimate = [*self._pass.run(self._estimate, index - 1, index)][-1]
+            if edits:
+                self.apply(edits)
+            if index in self.table.marks:
+                self._estimate = self._current_keyframes()[index].seed(self._estimate)
+            return self.result(index, None if self._estimate is None else Packed.of(self._estimate))
+
+    def apply(self, edits: Sequence[Edit]) -> None:
+        """Edit the table. When objects come or go, the next frame begins a new pass."""
+        old = self.table
+        self.table, _ = old.apply(edits, self._draw)
+        firsts = _first_showings(self.table)
+        kept = {*firsts.values(), *list(self.table.marks)[-_LATEST_KEYFRAMES:]} if firsts else set()
+        dropped = [(frame, own) for frame, own in self.table.marks.items() if frame not in kept]
+        self.table, _ = self.table.apply(Edit(key, Drop.MARK, at) for at, own in dropped for key in own)
+        if self.table.ids != old.ids or firsts.keys() != _first_showings(old).keys():
+            self._pass = None
+        if not firsts:
+            self._estimate = None
+        elif self._estimate is not None and self.table.ids != old.ids:
+            self._estimate = _reordered(self._estimate, self.table.rows_in(old.ids))
 
     def result(self, index: int, packed: Packed | None) -> FrameResult:
         """A result that outlasts the video's frame. Without an estimate, it shows no object."""
-        clip, pixels = self.clip, self.video.read(index)
+        pixels = self.video.read(index)
+        video = StandIn(self.video.size, index + 1, lambda _: pixels)
         keyframes = {index: self._keyframes[index]} if index in self._keyframes else {}
-        own = StandIn(self.video.size, index + 1, lambda _: pixels)
-        run = Run(own, self.objects, keyframes, clip.device, clip.summary)
-        if packed is not None:
-            return run.frame_result(index, packed, clip.footage.frame(index))
-        with own_modes(clip.device):
-            nothing = torch.zeros(len(self.objects.ids), 1, 1, device=clip.device)
-            packed = Packed.of(Estimate.of_objects(nothing, Patch.covering(own.size, (1, 1))))
-            mask = self.objects.to_ids(nothing.new_zeros(own.size, dtype=torch.uint8))
-            return FrameResult(index, mask, nothing.flatten(), run, packed)
+        run = Run(video, self.table, keyframes, self.clip.device, self.clip.summary)
+        packed = packed or empty_estimate(len(self.table.ids), video.size)
+        return run.frame_result(index, packed, self.clip.footage.frame(index))
 
     def before(self, index: int) -> Iterator[FrameResult]:
         """The frames before the first keyframe, by a sweep back from it."""
@@ -86,52 +103,40 @@ class LiveRun:
 
     def forget(self, index: int) -> None:
         """Drop the frames that nothing after `index` needs."""
-        self.video.forget(index - _REACH, {frame + side for frame in self._keyframes for side in (-1, 0, 1)})
+        self.video.forget(index - _REACH, {frame + side for frame in self.table.marks for side in (-1, 0, 1)})
 
-    def _take(self, index: int, prompts: Prompts) -> None:
-        self._renumber(prompts.objects)
-        keyframe, ids = prompts.keyframes.get(index), self.objects.ids
-        carried = self._last[1] if self._last else None
-        if pointed := [one for one in prompts.pointed if one.frame == index]:
-            run = Run(self.video, self.objects, {}, self.clip.device, "")
-            picture = self.clip.footage.frame(index)
-            found = run.labels(index, Packed.of(carried), picture) if carried else None
-            keyframe = self._pointer.keyframe(keyframe, pointed, len(ids) + 1, found)
-        if keyframe is None:
-            return
-        shown = {ids[label - 1] for label in keyframe.labels.cpu().unique().tolist() if label}
-        if not shown and not self._firsts:
-            return
-        self._keyframes[index], self._last = keyframe, (index, keyframe.seed(carried))
-        joining = shown - self._firsts.keys()
-        self._firsts |= dict.fromkeys(joining, index)
-        for frame in set(list(self._keyframes)[:-_LATEST_KEYFRAMES]) - set(self._firsts.values()):
-            del self._keyframes[frame]
-        if joining:
-            self._begin()
+    def _current_keyframes(self) -> dict[int, Keyframe]:
+        self._keyframes.clear()
+        self._keyframes.update(self._cache.all_of(self.table))
+        return self._keyframes
 
-    def _begin(self) -> None:
-        self._pass = Pass(self.clip.windows, self.clip.preset, self._keyframes)
+    def _new_pass(self) -> Pass:
+        return Pass(self.clip.windows, self.clip.preset, self._current_keyframes())
 
-    def _renumber(self, objects: Objects) -> None:
-        """Make room for more objects. Classes go by rising id, so the old ones may move."""
-        old, self.objects, device = self.objects.ids, objects, self.clip.device
-        if old == objects.ids or self._last is None:
-            return
-        sources = [0, *(old.index(name) + 1 if name in old else len(old) + 1 for name in objects.ids)]
-        targets = torch.tensor([0, *(objects.ids.index(name) + 1 for name in old)], device=device)
+    def _draw(self, frame: int, marks: Marks, said: Mapping[Hashable, Any]) -> Marks:
+        backdrop = Backdrop({}, {})
+        if self._estimate is not None:
+            run = Run(self.video, self.table, {}, self.clip.device, "")
+            labels = (
+                run.labels(frame, Packed.of(self._estimate), self.clip.footage.frame(frame)).cpu().numpy()
+            )
+            backdrop = Backdrop({key: labels == number for key, number in self.table.classes.items()}, {})
+        return self._drawer.draw(frame, marks, said, backdrop)
 
-        def spread(by_class: torch.Tensor) -> torch.Tensor:
-            return torch.cat([by_class, torch.zeros_like(by_class[:1])])[sources]
 
-        self._keyframes = {
-            frame: replace(own, labels=targets[own.labels.long()].byte(), speaks_of=spread(own.speaks_of))
-            for frame, own in self._keyframes.items()
-        }
-        index, estimate = self._last
-        confidence = None if estimate.confidence is None else np.pad(estimate.confidence, 1)[sources[1:]]
-        self._last = index, Estimate(spread(estimate.probabilities), estimate.patch, confidence)
-        self._begin()
+def _first_showings(table: ObjectTable) -> dict[Hashable, int]:
+    """The first frame on which each object has a mark with pixels."""
+    return {key: at for at, own in reversed([*table.marks.items()]) for key, mark in own.items() if mark.mask}
+
+
+def _reordered(estimate: Estimate, rows: list[int]) -> Estimate:
+    """The estimate of the objects in those rows. Row -1 is a new object, which has no pixel."""
+    objects = estimate.probabilities[1:]
+    padded = torch.cat([objects, torch.zeros_like(objects[:1])])
+    reordered = Estimate.of_objects(torch.stack([padded[row] for row in rows]), estimate.patch)
+    if estimate.confidence is None:
+        return reordered
+    return reordered.rated(np.pad(estimate.confidence, (0, 1))[rows])
 
 
 class LiveStream(Stream):
@@ -141,19 +146,17 @@ class LiveStream(Stream):
         self, frames: Iterator[Any], masks: Masks, options: Options, prompter: Prompter | None, progress: bool
     ) -> None:
         first = next(frames)
-        video, self._source = LiveVideo(first), frames
+        video = LiveVideo(first)
         video.add(video.checked(first))
+        self._source = frames
+        self._arguments = options, masks, progress, prompter
+        self._has_begun = False
         self._live = live = LiveRun(video, options, prompter)
-        whole = StandIn(
-            video.size,
-            max([_MOST_FRAMES, *frames_named(masks)]) + 1,
-            lambda at: video.read(_fill(video, frames, at)),
-        )
-        with own_modes(options.device):
-            prompts = read_prompts(masks, whole, options.device)
-        self._arguments, self._has_begun = (options, masks, progress, prompter), False
-        run = Run(whole, prompts.objects, prompts.keyframes, options.device, live.clip.summary)
-        super().__init__(run, tracked(_results(live, frames, prompts), None, "segmenting", progress))
+        length = max([_MOST_FRAMES, *frames_named(masks)]) + 1
+        whole = StandIn(video.size, length, lambda at: video.read(_fill(video, frames, at)))
+        live.table, edits = read_edits(masks, whole)
+        run = Run(whole, live.table, {}, options.device, live.clip.summary)
+        super().__init__(run, tracked(_results(live, frames, edits), None, "segmenting", progress))
 
     def __next__(self) -> FrameResult:
         self._has_begun = True
@@ -172,8 +175,10 @@ class LiveStream(Stream):
         """Exports must know the frames beforehand, so these go to a temporary file first."""
         if self._has_begun:
             raise InputError(f"{folder}: this stream's first frames are gone; call save before taking any")
-        video, (options, masks, progress, prompter) = self._live.video, self._arguments
-        self._has_begun, self._frames = True, iter(())
+        self._has_begun = True
+        self._frames = iter(())
+        video = self._live.video
+        options, masks, progress, prompter = self._arguments
         frames = chain(map(video.read, range(len(video))), map(video.checked, self._source))
         clip = OpenClip(SpooledVideo(frames, video.size), options)
         Stream(*clip.start(masks, progress, prompter)).save(folder, formats)
@@ -186,19 +191,21 @@ def _fill(video: LiveVideo, source: Iterator[Any], index: int) -> int:
     return min(index, len(video) - 1)
 
 
-def _results(live: LiveRun, source: Iterator[Any], prompts: Prompts) -> Iterator[FrameResult]:
-    video, pointed = live.video, {one.frame for one in prompts.pointed}
-    given = sorted(pointed | prompts.keyframes.keys())
-    for index in count(given[0]):
-        _fill(video, source, index + (_REACH if index in pointed else index > given[0]))
+def _results(live: LiveRun, source: Iterator[Any], edits: Sequence[Edit]) -> Iterator[FrameResult]:
+    video = live.video
+    by_frame = {frame: list(own) for frame, own in groupby(edits, lambda edit: edit.frame)}
+    first = min(by_frame)
+    for index in count(first):
+        own = by_frame.pop(index, [])
+        _fill(video, source, index + (_REACH if any(edit.needs_drawing for edit in own) else index > first))
         if index >= len(video):
             break
-        result = live.step(index, prompts if index in pointed or index in prompts.keyframes else None)
-        if index == given[0] > 0:
+        result = live.step(index, own)
+        if index == first > 0:
             yield from live.before(index)
         live.forget(index)
         yield result
-    if given[-1] >= len(video):
+    if (last := edits[-1].frame) >= len(video):
         raise InputError(
-            f"frame {given[-1]} has a prompt, but is not in the video; its frames are 0 to {len(video) - 1}"
+            f"frame {last} has a prompt, but is not in the video; its frames are 0 to {len(video) - 1}"
         )

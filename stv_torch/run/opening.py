@@ -16,9 +16,9 @@ from stv_torch.core.stopwatch import Stopwatch
 from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset, resolve_preset
-from stv_torch.run.pipeline import Propagation
-from stv_torch.run.pointing import Pointer, Prompter
-from stv_torch.run.prompts import Masks, Pointed, read_prompts
+from stv_torch.prompting.drawing import Prompter
+from stv_torch.prompting.edits import Masks, read_edits, split_corrections
+from stv_torch.run.editing.editor import Editor
 from stv_torch.run.results import FrameResult, Run
 
 
@@ -43,7 +43,8 @@ class Options:
         exact_times: bool = False,
     ) -> Self:
         """From the caller's arguments, checked."""
-        settings, chosen = resolve_preset(preset), resolve_device(device)
+        settings = resolve_preset(preset)
+        chosen = resolve_device(device)
         with own_modes(chosen):
             settings = settings.with_backbone(backbone, chosen)
             return cls(settings, resolve_flow(flow, flow_weights, settings.dis), chosen, exact_times)
@@ -53,7 +54,9 @@ class OpenClip:
     """A video and its options. All else is made on demand; with `keep`, only once."""
 
     def __init__(self, video: VideoSource, options: Options, *, keep: bool = False) -> None:
-        self.video, self.preset, self.device = open_video(video), options.preset, options.device
+        self.video = open_video(video)
+        self.preset = options.preset
+        self.device = options.device
         self.flow_name, source = flow_source(options.flow, len(self.video))
         self.stopwatch = Stopwatch(self.device if options.exact_times else None)
         self.footage = Footage(self.video, source, self.device, self.stopwatch, keep=keep)
@@ -70,33 +73,29 @@ class OpenClip:
         settings = f"preset {self.preset.name}{backbone}, flow {self.flow_name}, device {self.device}"
         return f"{settings}, working at {width}x{height}"
 
+    def editor(self, prompter: Prompter | None = None) -> Editor:
+        """An empty table of objects on this clip, ready for edits."""
+        return Editor(self.windows, self.preset, self.summary, prompter)
+
     def start(
         self, masks: Masks, progress: bool = False, prompter: Prompter | None = None
     ) -> tuple[Run, Iterator[FrameResult]]:
         """Check the masks and prompts. The frames are worked out as they are asked for."""
-        pointer = Pointer(self.footage, prompter)
-        with own_modes(self.device):
-            prompts = read_prompts(masks, self.video, self.device)
-            keyframes, corrections = pointer.first_keyframes(prompts)
-            propagation = Propagation(self.windows, self.preset, keyframes, keep=bool(corrections))
-        run = Run(self.video, prompts.objects, keyframes, self.device, self.summary)
-
-        def correct(index: int, clicks: list[Pointed]) -> None:
-            found = run.labels(index, propagation.take(index), self.footage.frame(index))
-            with own_modes(self.device):
-                keyframes[index] = pointer.keyframe(
-                    keyframes.get(index), clicks, len(run.objects.ids) + 1, found
-                )
-            propagation.revise(keyframes)
+        editor = self.editor(prompter)
+        editor.table, edits = read_edits(masks, self.video)
+        at_once, corrections = split_corrections(edits)
+        editor.apply(at_once)
+        run = editor.run()
 
         def frames() -> Iterator[FrameResult]:
             with self.footage.reading(lag=len(self.windows.frames(0)) if self.preset.walk else 0):
                 for index, clicks in corrections.items():
                     self.footage.keep_flow()
-                    correct(index, clicks)
-                propagation.keep = False
-                for index in tracked(range(len(self)), len(self), "segmenting", progress):
-                    packed = propagation.take(index)
+                    editor.track(index)
+                    editor.apply(clicks)
+                run.keyframes.update(editor.run().keyframes)
+                estimates = tracked(editor.estimates_once(), len(self), "segmenting", progress)
+                for index, packed in enumerate(estimates):
                     with self.stopwatch("boundaries"):
                         result = run.frame_result(index, packed, self.footage.frame(index))
                     yield result
@@ -105,7 +104,9 @@ class OpenClip:
 
     def analyse(self, progress: bool = False) -> Self:
         """Do now all that the preset will ask for, given a mask of the first frame."""
-        footage, windows, walk = self.footage, self.windows, self.preset.walk
+        footage = self.footage
+        windows = self.windows
+        walk = self.preset.walk
         legs = {leg[-1]: leg for leg in windows.legs(0, len(self) - 1)}
         with own_modes(self.device), footage.reading():
             for index in tracked(footage.ahead(range(1, len(self))), len(self) - 1, "analysing", progress):

@@ -1,7 +1,8 @@
 """What a run returns: one frame at a time, or all of them."""
 
 import io
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from os import PathLike
@@ -13,16 +14,30 @@ from torch import Tensor
 
 from stv_torch.core.boundaries import restore_labels, restore_probabilities
 from stv_torch.core.devices import Helper, own_modes
-from stv_torch.core.grids import from_host
+from stv_torch.core.grids import Size, from_host
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
+from stv_torch.core.patches import Patch
 from stv_torch.io.exports.formats import Export
 from stv_torch.io.exports.job import FrameData
 from stv_torch.io.video.frames import Video
+from stv_torch.objects.table import ObjectTable
+from stv_torch.prompting.edits import frame_number
 from stv_torch.propagation.confidence import own_confidence
 from stv_torch.run.confidence import Correction, frames_to_correct
-from stv_torch.run.prompts import Objects, frame_number
 from stv_torch.viz import overlay, sheet
+
+_SHOWN_FRAMES = 6  # In a notebook.
+
+
+def empty_estimate(objects: int, size: Size) -> Packed:
+    """That of a frame on which nothing has been tracked."""
+    return Packed(zlib.compress(bytes(objects)), Patch.covering(size, (1, 1)), np.zeros(objects))
+
+
+def confidence_of(packed: Packed) -> np.ndarray:
+    """(N,) what an estimate's maker said, or else what its own probabilities say."""
+    return own_confidence(packed.levels()) if packed.confidence is None else packed.confidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +45,8 @@ class Run:
     """What all frames of a result share."""
 
     video: Video
-    objects: Objects
-    keyframes: Mapping[int, Keyframe]
+    objects: ObjectTable
+    keyframes: dict[int, Keyframe]
     device: torch.device
     summary: str
 
@@ -42,6 +57,8 @@ class Run:
     def labels(self, index: int, packed: Packed, picture: Tensor) -> Tensor:
         """(H, W) an estimate's classes at the frame's size."""
         with own_modes(self.device, share_cores=True):
+            if not self.objects.ids:
+                return torch.zeros(self.video.size, dtype=torch.uint8, device=self.device)
             labels = restore_labels(packed.levels(), packed.patch, picture)
             return labels if (keyframe := self.keyframes.get(index)) is None else keyframe.imposed_on(labels)
 
@@ -54,8 +71,7 @@ class Run:
         """An estimate brought to the frame's size and the caller's ids."""
         labels = self.labels(index, packed, picture)
         with own_modes(self.device):
-            confidence = own_confidence(packed.levels()) if packed.confidence is None else packed.confidence
-            scores = from_host(confidence, self.device)
+            scores = from_host(confidence_of(packed), self.device)
             if (keyframe := self.keyframes.get(index)) is not None:
                 scores = scores.masked_fill(keyframe.speaks_of[1:], 1)
             return FrameResult(index, self.objects.to_ids(labels), scores, self, packed)
@@ -71,20 +87,22 @@ class Run:
             labels = keyframe.imposed_on(probabilities.max(0).indices.to(torch.uint8))
             return probabilities.zero_().scatter_(0, labels[None].long(), 1.0)
 
+    def export(self, folder: str | PathLike[str], formats: str | Sequence[str]) -> Export:
+        """What writes its frames. The arguments are checked now."""
+        objects = self.objects
+        names = [formats] if isinstance(formats, str) else formats
+        return Export(
+            Path(folder), names, self.video, objects.ids, objects.palette, objects.files, objects.given_names
+        )
+
     def save(
         self, frames: Iterable["FrameResult"], folder: str | PathLike[str], formats: str | Sequence[str]
     ) -> None:
         """Write each frame as it comes, while the next is worked out."""
-        objects, names = self.objects, [formats] if isinstance(formats, str) else formats
-        export = Export(
-            Path(folder), names, self.video, objects.ids, objects.palette, objects.files, objects.labels
-        )
-        with export, Helper(self.device) as writer:
+        with self.export(folder, formats) as export, Helper(self.device) as writer:
             writing: Future[None] | None = None
             for frame in frames:
-                data = FrameData(
-                    frame.index, frame.mask.cpu().numpy(), frame.confidence.tolist(), frame._soft
-                )
+                data = on_host(frame)
                 if writing is not None:
                     writing.result()
                 writing = writer.submit(export.add, data)
@@ -108,8 +126,14 @@ class FrameResult:
         """(N + 1, H, W): the background, then each object. They sum to 1."""
         return self._run.probabilities(self.index, self._packed)
 
-    def _soft(self) -> np.ndarray:
-        return self.probabilities()[1:].mul_(255).round_().to(torch.uint8).cpu().numpy()
+
+def on_host(frame: FrameResult) -> FrameData:
+    """A frame as an export takes it."""
+
+    def alphas() -> np.ndarray:
+        return frame.probabilities()[1:].mul_(255).round_().to(torch.uint8).cpu().numpy()
+
+    return FrameData(frame.index, frame.mask.cpu().numpy(), frame.confidence.tolist(), alphas)
 
 
 class _Outcome:
@@ -123,7 +147,7 @@ class _Outcome:
     @property
     def object_names(self) -> list[str]:
         """The label of each of `object_ids`; "object 3" for one that was given none."""
-        return self._run.objects.names
+        return [self._run.objects.name_of(object_id) for object_id in self.object_ids]
 
     @property
     def summary(self) -> str:
@@ -141,7 +165,8 @@ class Stream(_Outcome):
     """An iterator of each frame's result, in order. Work is done as frames are asked for."""
 
     def __init__(self, run: Run, frames: Iterator[FrameResult]) -> None:
-        self._run, self._frames = run, frames
+        self._run = run
+        self._frames = frames
 
     def __iter__(self) -> Iterator[FrameResult]:
         return self
@@ -161,7 +186,9 @@ class Result(_Outcome):
     confidence: Tensor  # (T, N) in [0, 1]
 
     def __init__(self, stream: Stream) -> None:
-        self._run, self._packed, scores = stream._run, list[Packed](), list[Tensor]()
+        self._run = stream._run
+        self._packed: list[Packed] = []
+        scores: list[Tensor] = []
         for frame in stream:
             if not scores:
                 self.masks = frame.mask.new_empty(len(stream), *frame.mask.shape)
@@ -194,7 +221,7 @@ class Result(_Outcome):
         self._run.save(self, folder, formats)
 
     def _repr_png_(self) -> bytes:
-        shown = np.unique(np.linspace(0, len(self) - 1, 6).round().astype(int)).tolist()
+        shown = np.unique(np.linspace(0, len(self) - 1, _SHOWN_FRAMES).round().astype(int)).tolist()
         pictures = [overlay(self._run.video.read(index), self.masks[index]) for index in shown]
         sheet(pictures, [f"frame {index}" for index in shown]).save(file := io.BytesIO(), "PNG")
         return file.getvalue()

@@ -14,7 +14,8 @@ from stv_torch.learning.follower import LearnedFollower
 from stv_torch.learning.learner import Learner
 from stv_torch.motion.flow import Dis
 from stv_torch.presets import PRESETS
-from stv_torch.run.sweeps import Change, Pass
+from stv_torch.run.sweeps.passes import Pass
+from stv_torch.run.sweeps.sweep import Change, Sweep
 from tests.scenes import TWO, iou, scene
 
 VIDEO, TRUTH = scene(14, movers=TWO)
@@ -57,6 +58,54 @@ def test_the_next_frame_comes_at_once_and_the_sweeps_stop_where_they_agree(monke
     after = predictor.result(state)
     assert sorted(call.args[3] for call in looks.call_args_list) == [3, 4, 5, 6, 8, 9, 10, 11]
     assert torch.equal(after.confidence[[1, 2, 12, 13]], before.confidence[[1, 2, 12, 13]])
+
+
+def test_the_sweeps_stop_soon_after_a_part_that_the_tracker_cannot_keep(monkeypatch):
+    """The same, with the real `has_faded`: a patch of ground is painted in, and is gone a few frames on."""
+    video, truth = scene(24, movers=[(3, (210, 60, 50), (8, 6), (1, 0))], wall=slice(80, 96))
+    video[1, 40:60, 10:30] = video[1, 6:26, 9:29]  # A twin of the object, on this frame alone.
+    predictor, state, before = tracked([(0, 3)], video, truth)
+    steps = spy(monkeypatch, Sweep, "put")
+    mask = truth[1] == 3
+    mask[40:60, 10:30] = True
+    predictor.add_new_mask(state, 1, 3, mask)
+    after = predictor.result(state)
+    assert 5 <= max(call.args[1] for call in steps.call_args_list) < 16
+    assert torch.equal(after.confidence[16:], before.confidence[16:])
+
+
+def test_removing_an_object_or_taking_an_edit_back_tracks_nothing(monkeypatch):
+    predictor, state, before = tracked([(0, 3), (0, 200)], VIDEO[:6])
+    steps = spy(monkeypatch, Sweep, "put")
+    predictor.add_new_mask(state, 3, 3, TRUTH[0] == 3)
+    predictor.clear_all_prompts_in_frame(state, 3, 3)
+    predictor.add_new_mask(state, 2, 9, TRUTH[2] == 0)
+    predictor.remove_object(state, 9)
+    assert torch.equal(predictor.result(state).masks, before.masks)
+    predictor.remove_object(state, 3)
+    after = predictor.result(state)
+    assert torch.equal(after.masks, before.masks * (before.masks == 200))
+    assert (after.confidence.tolist(), steps.call_count) == (before.confidence[:, 1:].tolist(), 0)
+    predictor.add_new_mask(state, 0, 3, TRUTH[0] == 3)
+    assert not (predictor.frame_result(state, 4).mask == 3).any(), "a new object got a removed one's masks"
+    assert iou(predictor.result(state).masks == 3, TRUTH[:6] == 3) > 0.9
+
+
+def test_clearing_a_mark_costs_the_frames_up_to_its_neighbours(monkeypatch):
+    predictor, state, before = tracked([(0, 3), (4, 3), (6, 3), (8, 3)], VIDEO[:11])
+    steps = spy(monkeypatch, Sweep, "put")
+    predictor.clear_all_prompts_in_frame(state, 6, 3)
+    after = predictor.result(state)
+    assert {call.args[1] for call in steps.call_args_list} == {5, 6, 7}
+    assert torch.equal(after.masks[:5], before.masks[:5]) and torch.equal(after.masks[8:], before.masks[8:])
+
+
+def test_a_long_absence_is_learned_from_its_ends_alone(monkeypatch):
+    passes = spy(monkeypatch, Pass, "__init__")
+    absent = {frame: {3: TRUTH[0] > 255} for frame in range(2, 7)}
+    masks = stv.segment(VIDEO[:8], {0: TRUTH[0], **absent}, preset="fast").masks
+    assert {tuple(call.args[3]) for call in passes.call_args_list} == {(0, 2, 6)}
+    assert not (masks[2:7] == 3).any() and iou(masks == 200, TRUTH[:8] == 200) > 0.85
 
 
 def test_a_small_correction_has_not_faded_while_it_still_shows():

@@ -11,7 +11,8 @@ from PIL import Image
 
 import stv_torch as stv
 from stv_torch.io.video.sources import open_video
-from stv_torch.run.prompts import read_prompts
+from stv_torch.objects.keyframes import KeyframeCache
+from stv_torch.prompting.edits import read_edits
 from tests.io.masks.test_masks import run_lengths
 from tests.scenes import TWO, scene, write_frames, write_indexed, write_video
 
@@ -37,10 +38,11 @@ def movie(tmp_path):
 
 def given(video, masks):
     """{frame: ids}, {id: name}, and {frame: the ids that it speaks of}."""
-    objects, keyframes, _ = read_prompts(masks, open_video(video), torch.device("cpu"))
+    objects, edits = read_edits(masks, video := open_video(video))
+    keyframes = KeyframeCache(video.size, torch.device("cpu")).all_of(objects.apply(edits)[0])
     return (
         {frame: objects.to_ids(key.labels).numpy() for frame, key in keyframes.items()},
-        dict(zip(objects.ids, objects.names, strict=True)),
+        {key: objects.name_of(key) for key in objects.ids},
         {
             frame: np.array(objects.ids)[key.speaks_of[1:].numpy()].tolist()
             for frame, key in keyframes.items()

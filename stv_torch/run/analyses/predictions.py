@@ -19,15 +19,19 @@ from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
 from stv_torch.io.masks.sources import Part, file_part, holds_annotations, parts_of
 from stv_torch.io.tiff import read_labels
 from stv_torch.io.video.frames import Video
-from stv_torch.run.prompts import Objects
+from stv_torch.objects.table import ObjectTable
+from stv_torch.prompting.edits import objects_read_by
 
 Predictions: TypeAlias = str | PathLike[str] | np.ndarray | Tensor | Sequence[MaskSource]
+
+_ROUNDING = 1e-3  # By which a probability may leave [0, 1].
+_SOFTMAX_ERROR = 0.02  # By which the channels of a softmax may miss a sum of 1, as in half precision.
 
 
 class Predicted(NamedTuple):
     """The objects, and for each frame their (N, h, w) probabilities on the CPU."""
 
-    objects: Objects
+    objects: ObjectTable
     read: Callable[[int], Tensor]
 
 
@@ -57,10 +61,10 @@ def read_predictions(source: Predictions, video: Video) -> Predicted:
 
 
 def _parts(frames: Any, index: int, placer: Placer, name: object) -> list[Part]:
-    mask, called = frames[index], f"{name}, frame {index}"
+    mask = frames[index]
     if isinstance(mask, str | PathLike) and Path(mask).suffix.lower() != ".json":  # The order counts.
         return [file_part(Path(mask))]
-    return parts_of(mask, index, placer, called)[index]
+    return parts_of(mask, index, placer, f"{name}, frame {index}")[index]
 
 
 def _by_name(path: Path, video: Video) -> list[list[Part]] | None:
@@ -103,21 +107,21 @@ def _from_probabilities(frames: Any, video: Video, name: object) -> Predicted:
         values = torch.from_numpy(as_array(frames[index]).astype(np.float32))
         return values.view(-1, *values.shape[-2:])
 
-    shape, is_softmax = read(0).shape, True
+    shape = read(0).shape
+    is_softmax = True
     check_aspect((shape[1], shape[2]), video.size, name, video.pixel_aspect)
     for index in range(len(video)):
         values = read(index)
-        if values.shape != shape or not (values.min() >= -1e-3 and values.max() <= 1 + 1e-3):
+        if values.shape != shape or not (values.min() >= -_ROUNDING and values.max() <= 1 + _ROUNDING):
             raise InputError(
                 f"{name}: frame {index} must be {tuple(shape)} probabilities in [0, 1]; "
                 "apply a sigmoid to logits, or give ids as integers"
             )
-        is_softmax &= len(values) > 1 and bool(((values.sum(0) - 1).abs() < 0.02).all())
+        is_softmax &= len(values) > 1 and bool(((values.sum(0) - 1).abs() < _SOFTMAX_ERROR).all())
     check_objects(shape[0] - is_softmax, name)
     # Channels that sum to 1 everywhere include the background, which comes first.
-    return Predicted(
-        Objects.numbered(shape[0] - is_softmax), lambda index: read(index)[int(is_softmax) :].clamp_(0, 1)
-    )
+    objects = ObjectTable(dict.fromkeys(range(1, shape[0] - is_softmax + 1), ""))
+    return Predicted(objects, lambda index: read(index)[int(is_softmax) :].clamp_(0, 1))
 
 
 def _from_parts(parts: list[list[Part]], video: Video, name: object) -> Predicted:
@@ -127,7 +131,7 @@ def _from_parts(parts: list[list[Part]], video: Video, name: object) -> Predicte
         [part for part in every if not isinstance(part.source, Path) or part.owner or part.mentions], reader
     )
     warn_of_order(every)
-    objects = Objects.read_by(reader, set().union(*(joined(own, reader).present for own in parts)) or {1})
+    objects = objects_read_by(reader, set().union(*(joined(own, reader).present for own in parts)) or {1})
     check_objects(len(objects.ids), name)
     ids = np.array(objects.ids)[:, None, None]
     return Predicted(

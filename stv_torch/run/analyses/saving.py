@@ -30,13 +30,15 @@ from stv_torch.motion.trajectories import Trajectories
 from stv_torch.presets import PRESETS
 from stv_torch.run.opening import OpenClip, Options
 
-_FORMAT, _VERSION = "stv_torch analysis", 1
+_FORMAT = "stv_torch analysis"
+_VERSION = 1
 
 
 def save_analysis(clip: OpenClip, path: Path) -> None:
     """Write the flow, the super-trajectories, any regions, and the frames if they have no files."""
-    footage, windows, preset = clip.footage, clip.windows, clip.preset
-    video = footage.video
+    windows = clip.windows
+    preset = clip.preset
+    video = clip.video
     check_destination(path, video)
     if preset.name not in PRESETS:
         raise InputError(
@@ -52,7 +54,7 @@ def save_analysis(clip: OpenClip, path: Path) -> None:
             "backbone": preset.backbone and preset.backbone.name,
             "backbone_is_named": bool(preset.backbone and preset.backbone.is_named),
             "flow": clip.flow_name,
-            "working_size": footage.working_size,
+            "working_size": clip.footage.working_size,
             "spacing": preset.grouping.spacing,
             "cells": preset.grouping.cells,
             "regions": preset.walk is not None,
@@ -68,7 +70,7 @@ def save_analysis(clip: OpenClip, path: Path) -> None:
         },
         "windows": [[frames.start, frames.stop] for frames in map(windows.frames, range(len(windows)))],
     }
-    with own_modes(footage.device):
+    with own_modes(clip.device):
         write_archive(path, header, _arrays(clip, with_frames=not places))
 
 
@@ -94,7 +96,8 @@ def load_analysis(
             raise InputError(
                 f"{path}: has format version {header['version']}, newer than this release; upgrade stv_torch"
             )
-        settings, source = header["settings"], _source(archive, path, video)
+        settings = header["settings"]
+        source = _source(archive, path, video)
         flow = torch.empty(2, len(source) - 1, 2, *settings["working_size"], dtype=torch.half, device="cpu")
         for pair in range(len(source) - 1):
             flow[:, pair] = torch.from_numpy(archive.array(f"flow/{pair}", np.float16, (2, *flow.shape[2:])))
@@ -103,7 +106,8 @@ def load_analysis(
         grouping = replace(preset.grouping, spacing=int(settings["spacing"]), cells=int(settings["cells"]))
         options = Options(replace(preset, grouping=grouping), (flow[0], flow[1]), device)
         clip = OpenClip(source, options, keep=True)
-        clip.flow_name, windows = str(settings["flow"]), clip.windows
+        clip.flow_name = str(settings["flow"])
+        windows = clip.windows
         frames = [windows.frames(window) for window in range(len(windows))]
         if (
             header["windows"] != [[f.start, f.stop] for f in frames]
@@ -135,7 +139,8 @@ def _relative(path: Path, folder: Path) -> str:
 
 
 def _arrays(clip: OpenClip, with_frames: bool) -> Iterator[tuple[str, np.ndarray]]:
-    footage, windows = clip.footage, clip.windows
+    footage = clip.footage
+    windows = clip.windows
     for index in range(len(footage)):
         if with_frames:
             yield f"frames/{index}", footage.video.read(index)
@@ -240,14 +245,14 @@ class _Elsewhere(Video):
     """A video that is looked for when a frame is first needed, so that an analysis opens without it."""
 
     def __init__(self, record: dict[str, Any], analysis: Path) -> None:
-        self._record, self._analysis = record, analysis
-        self.size, self.names = (
-            (int(record["size"][0]), int(record["size"][1])),
-            list(map(str, record["names"])),
-        )
+        self._record = record
+        self._analysis = analysis
+        self.size = int(record["size"][0]), int(record["size"][1])
+        self.names = list(map(str, record["names"]))
         if any(name.startswith(".") or Path(name).name != name for name in self.names):
             raise ValueError("a frame's name is a path")
-        self.fingerprint, self.times = record["fingerprint"], [Fraction(*time) for time in record["times"]]
+        self.fingerprint = record["fingerprint"]
+        self.times = [Fraction(*time) for time in record["times"]]
         self.levels = record.get("levels")
         places = [analysis.absolute().parent / place for place in record["relative_paths"]]
         self._places = places if places[0].exists() else [Path(place) for place in record["paths"]]

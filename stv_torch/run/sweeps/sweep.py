@@ -1,57 +1,23 @@
 """The estimates of one direction through a video, and which of them a correction has put in doubt."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
 from stv_torch.core.patches import Estimate, union
-from stv_torch.presets import Follower, Preset
 from stv_torch.propagation.confidence import agreement
-from stv_torch.run.confidence import Rater
+
+FORWARD = 1
+BACKWARD = -1
+BOTH = 0  # The direction of an estimate that is finished.
 
 _SETTLED_FRAMES = 4  # In a row, on which new estimates must agree with the old ones.
-# They agree if they differ by no more than this in J, nor by more than this share of the correction itself.
-_SETTLED_GAP, _SETTLED_SHARE = 0.04, 0.25
+_SETTLED_GAP = 0.04  # They agree if they differ by no more than this in J,
+_SETTLED_SHARE = 0.25  # nor by more than this share of the correction itself.
 _COMPARED_POINTS = 2**16
-
-
-def goes_frame_by_frame(preset: Preset) -> bool:
-    """Whether a preset can do without whole windows."""
-    return preset.walk is None and not preset.appearance.needs_trajectories
-
-
-class Pass:
-    """A preset's parts on one way through a video. It may go on from an `earlier` follower's model."""
-
-    def __init__(
-        self,
-        windows: Windows,
-        preset: Preset,
-        keyframes: Mapping[int, Keyframe],
-        earlier: Follower | None = None,
-    ) -> None:
-        self._windows, self._walk, self._keyframes = windows, preset.walk, keyframes
-        self._rater = Rater(windows.footage, len(next(iter(keyframes.values())).speaks_of) - 1)
-        self.follower = preset.appearance.follower(windows, keyframes, earlier)
-
-    def run(self, estimate: Estimate, start: int, end: int) -> Iterator[Estimate]:
-        """Given the estimate of frame `start`, those of the others up to and including `end`."""
-        keyframes, windows = self._keyframes, self._windows
-        stops = [frame for frame in keyframes if min(start, end) < frame < max(start, end)]
-        for first, last in pairwise([start, *sorted(stops, reverse=end < start), end]):
-            for leg in windows.legs(first, last):
-                estimates = self.follower.follow(estimate, leg)
-                if self._walk is not None:
-                    estimates = self._walk(windows, estimate, estimates, leg)
-                estimates = self._rater.rated(estimates, estimate, leg, keyframes.get(leg[0]))
-                for frame, found in zip(leg[1:], estimates, strict=True):
-                    estimate = keyframes[frame].seed(found) if frame in keyframes else found
-                    yield estimate
 
 
 def gap(first: Estimate, second: Estimate) -> np.ndarray:
@@ -78,7 +44,8 @@ class Sweep:
     """The estimates of one direction. None stands for a frame that is left to the other direction."""
 
     def __init__(self, step: int, count: int) -> None:
-        self.step, self.end = step, count - 1 if step > 0 else 0
+        self.step = step
+        self.end = count - 1 if step == FORWARD else 0
         self.held: dict[int, Packed | None] = {}
         self._unheard: dict[int, set[Change]] = {}  # The changes that have yet to reach each frame.
         self._agreed = 0
@@ -100,17 +67,19 @@ class Sweep:
         self.held[frame] = seed
         self._unheard[frame] = {old for old in self._unheard[frame] if not _overrules(keyframe, old)}
 
-    def put(self, frame: int, estimate: Estimate, other: "Sweep") -> None:
-        """Take in a new estimate. Once those agree with the old ones, the old ones beyond hold again."""
-        old, changes = self.held.get(frame) or other.held.get(frame), self._unheard.pop(frame, set())
-        self.held[frame] = Packed.of(estimate)
+    def put(self, frame: int, estimate: Estimate, other: "Sweep") -> Packed:
+        """Hold a new estimate. Once those agree with the old ones, the old ones beyond hold again."""
+        old = self.held.get(frame) or other.held.get(frame)
+        changes = self._unheard.pop(frame, set())
+        packed = self.held[frame] = Packed.of(estimate)
         if not changes or old is None:
             self._agreed = 0
-            return
+            return packed
         left = gap(estimate, old.unpack(estimate.probabilities.device))
-        self._agreed = (self._agreed + 1) * all(change.has_faded(left) for change in changes)
+        self._agreed = self._agreed + 1 if all(change.has_faded(left) for change in changes) else 0
         if self._agreed >= _SETTLED_FRAMES:
             self._settle(frame, changes, other)
+        return packed
 
     def _settle(self, frame: int, changes: set[Change], other: "Sweep") -> None:
         self._agreed = 0

@@ -14,8 +14,8 @@ from stv_torch.learning.view import View
 from stv_torch.learning.warp import Flows, Warp
 from stv_torch.propagation.consensus import Consensus
 from stv_torch.propagation.edge_fit import edge_fit
+from stv_torch.run.analyses.predictions import Predicted, Predictions, read_predictions
 from stv_torch.run.opening import OpenClip
-from stv_torch.run.predictions import Predicted, Predictions, read_predictions
 from stv_torch.run.results import FrameResult, Run, Stream
 
 _HARMLESS_DOUBT = 0.01
@@ -31,7 +31,8 @@ _NEIGHBOUR_WEIGHT = 0.7  # Of a neighbouring frame's estimate, where the flow to
 
 def refine(clip: OpenClip, predictions: Predictions, progress: bool) -> Stream:
     """The refined frames, a window at a time."""
-    footage, windows = clip.footage, clip.windows
+    footage = clip.footage
+    windows = clip.windows
     with own_modes(footage.device):
         predicted = read_predictions(predictions, footage.video)
     run = Run(footage.video, predicted.objects, {}, footage.device, clip.summary)
@@ -51,14 +52,18 @@ class _Refiner:
     """Decides what one window keeps of its predictions, and what it takes from relearned ones."""
 
     def __init__(self, clip: OpenClip, window: int, predicted: Predicted) -> None:
-        self._clip, self._window, self._predicted = clip, window, predicted
-        self._footage, self._frames = clip.footage, clip.windows.frames(window)
+        self._clip = clip
+        self._window = window
+        self._predicted = predicted
+        self._footage = clip.footage
+        self._frames = clip.windows.frames(window)
         self._given = {index: Packed.of(self._read(index)) for index in self._frames}
         self._consensus = self._consensus_of(self._given)
 
     def run(self) -> dict[int, Packed]:
         """The given estimates, unless relearned ones clearly fit the edges or each other better."""
-        doubt, fit = self._consensus.doubt, self._fit(self._given)
+        doubt = self._consensus.doubt
+        fit = self._fit(self._given)
         is_coarse = fit < _GOOD_FIT
         if doubt <= _HARMLESS_DOUBT and not is_coarse:
             return self._given
@@ -82,7 +87,8 @@ class _Refiner:
 
     def _fit(self, estimates: dict[int, Packed]) -> float:
         """On the median frame; NaN if there are no objects."""
-        footage, fits = self._footage, []
+        footage = self._footage
+        fits = []
         for index in self._frames[:: -(-len(self._frames) // _FITTED_FRAMES)]:
             probabilities = estimates[index].unpack(footage.device).on(footage.grid).probabilities
             fits.append(edge_fit(footage.working_frame(index), probabilities.max(0).indices))
@@ -99,9 +105,11 @@ class _Refiner:
 
     def _steadied(self, estimates: dict[int, Packed], index: int, view: View) -> Packed:
         """The mean of a frame's estimate and its neighbours', carried along the flow."""
-        footage, own = self._footage, estimates[index].unpack(self._footage.device)
+        footage = self._footage
+        own = estimates[index].unpack(footage.device)
         flows = Flows.of(footage, view, index)
-        total, weights = own.probabilities[1:].clone(), torch.ones_like(own.probabilities[:1])
+        total = own.probabilities[1:].clone()
+        weights = torch.ones_like(own.probabilities[:1])
         for other in estimates.keys() & {index - 1, index + 1}:
             neighbour = estimates[other].unpack(footage.device)
             warp = Warp.of(footage, flows, neighbour, other)

@@ -1,0 +1,50 @@
+"""All that a caller can say of an object. Every way in puts its input into these terms."""
+
+import enum
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from stv_torch.objects.marks import Mark
+from stv_torch.objects.prompt import Prompt
+
+
+class Stroke(NamedTuple):
+    """A line of the brush or of the eraser."""
+
+    points: np.ndarray  # (M, 2) as (x, y)
+    radius: int
+    adds: bool
+
+
+class Drop(enum.Enum):
+    """What to forget."""
+
+    MARK = enum.auto()  # the object's mark on the edit's frame
+    OBJECT = enum.auto()
+
+
+class Edit(NamedTuple):
+    """One statement about one object. An object joins the table with the first that is not a `Drop`."""
+
+    object_id: Hashable
+    says: Mark | Prompt | Stroke | Drop | str  # A string is its name, and "" leaves it without one.
+    frame: int = 0  # It plays no part for a name, or for `Drop.OBJECT`.
+
+    @property
+    def needs_drawing(self) -> bool:
+        """Whether it is a box, clicks or a stroke, which have yet to become a mask."""
+        return isinstance(self.says, Prompt | Stroke)
+
+    @property
+    def corrects(self) -> bool:
+        """Whether it changes the mask that the object has there, and does not replace that."""
+        return isinstance(self.says, Stroke) or (isinstance(self.says, Prompt) and self.says.box is None)
+
+    @property
+    def only_subtracts(self) -> bool:
+        """Whether it is a correction that means nothing without a mask to take from."""
+        if isinstance(self.says, Prompt):
+            return self.corrects and not any(self.says.labels)
+        return isinstance(self.says, Stroke) and not self.says.adds

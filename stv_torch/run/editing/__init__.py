@@ -1,0 +1,1 @@
+"""A clip whose table of objects is edited, and the frames that were tracked along the way."""

@@ -1,0 +1,234 @@
+"""The one pipeline: sweeps away from the keyframes, in both directions, and their blend."""
+
+from collections.abc import Generator, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from stv_torch.clip.windows import Windows
+from stv_torch.core.devices import own_modes
+from stv_torch.core.keyframes import Keyframe
+from stv_torch.core.packing import Packed
+from stv_torch.core.patches import Estimate
+from stv_torch.core.ragged import group_size
+from stv_torch.presets import Follower, Preset
+from stv_torch.run.sweeps.blend import blend, trust
+from stv_torch.run.sweeps.passes import Pass, goes_frame_by_frame
+from stv_torch.run.sweeps.sweep import BACKWARD, BOTH, FORWARD, Change, Sweep, gap
+
+_SAME_OBJECT = 0.5  # The J that a mask needs with the one it replaces, for what was learned to stay.
+
+
+class Step(NamedTuple):
+    """One frame that one sweep has reached."""
+
+    frame: int
+    direction: int
+    estimate: Packed
+
+
+class _Running(NamedTuple):
+    """A pass that is under way."""
+
+    frame: int  # that it has reached
+    follower: Follower
+    estimates: Iterator[Estimate]  # of the frames to come
+
+
+class Propagation:
+    """The estimate of any frame. Each sweep runs only as far as it is needed, and only once.
+
+    The forward sweep begins at the first keyframe, and the backward one at the last. With `keep`, a frame
+    can be taken again, and the keyframes can be revised.
+    """
+
+    def __init__(
+        self, windows: Windows, preset: Preset, keyframes: Mapping[int, Keyframe], *, keep: bool = False
+    ) -> None:
+        self.keep = keep
+        self._windows = windows
+        self._footage = windows.footage
+        self._preset = preset
+        self._sweeps = {step: Sweep(step, len(self._footage)) for step in (FORWARD, BACKWARD)}
+        self._taken: dict[int, Packed] = {}
+        self._model: Follower | None = None  # What the next pass goes on from.
+        self._newest: Follower | None = None
+        self._is_revised = False
+        self._set(keyframes)
+
+    def take(self, frame: int) -> Packed:
+        """The estimate of a frame."""
+        for _ in self.steps_to(frame):
+            pass
+        with own_modes(self._footage.device, share_cores=True):
+            packed = self._joined(frame)
+        if self.keep:
+            self._taken[frame] = packed
+        else:
+            for sweep in self._sweeps.values():
+                sweep.held.pop(frame, None)
+        return packed
+
+    def steps_to(self, frame: int) -> Iterator[Step]:
+        """The work that `take` has to do for a frame, a step at a time. It may be left after any."""
+        reads_ahead = self._preset.walk is None  # The walk needs a whole window's flow before it begins.
+        for direction in self._directions(frame):
+            steps = self._sweep_to(frame, direction)
+            while not self._sweeps[direction].holds(frame):
+                with own_modes(self._footage.device, share_cores=reads_ahead):
+                    step = next(steps, None)
+                if step is not None:
+                    yield step
+
+    def is_ready(self, frame: int) -> bool:
+        """Whether a frame can be taken without tracking."""
+        return all(self._sweeps[direction].holds(frame) for direction in self._directions(frame))
+
+    def adopt(self, step: Step) -> None:
+        """Take an estimate from earlier work as given, so that a sweep may begin there."""
+        for direction, sweep in self._sweeps.items():
+            if step.direction in (direction, BOTH):
+                sweep.held[step.frame] = step.estimate
+        if step.direction == BOTH:
+            self._taken[step.frame] = step.estimate
+
+    def can_revise(self, keyframes: Mapping[int, Keyframe]) -> bool:
+        """Whether `keyframes`, of the same classes, only add to or touch up what has been tracked from."""
+        return bool(self._taken) and all(
+            frame in keyframes and (keyframes[frame] is old or _touches_up(keyframes[frame], old))
+            for frame, old in self._keyframes.items()
+        )
+
+    def revise(self, keyframes: Mapping[int, Keyframe]) -> None:
+        """Go on with these keyframes. Both sweeps start anew from each one that has changed."""
+        old = self._keyframes
+        changed = {
+            frame: objects
+            for frame, keyframe in keyframes.items()
+            if keyframe is not old.get(frame) and (objects := _changed(keyframe, old.get(frame))).any()
+        }
+        if not changed:
+            return
+        self._set({**old, **{frame: keyframes[frame] for frame in changed}})
+        self._model = self._newest
+        self._is_revised = True
+        for frame, objects in changed.items():
+            self._correct(frame, objects)
+
+    def _set(self, keyframes: Mapping[int, Keyframe]) -> None:
+        self._keyframes = dict(sorted(keyframes.items()))
+        self._origins = {FORWARD: min(keyframes), BACKWARD: max(keyframes)}
+        self._running: dict[int, _Running] = {}  # by direction
+        self._complete = {frame for frame, keyframe in keyframes.items() if keyframe.speaks_of.all()}
+        self._shows = {frame: _areas(own.labels, own) > 0 for frame, own in keyframes.items()}
+
+    def _correct(self, frame: int, objects: np.ndarray) -> None:
+        keyframe = self._keyframes[frame]
+        tracked = self._taken[frame].unpack(self._footage.device) if frame in self._taken else None
+        seed = keyframe.seed(tracked)
+        change = Change(objects, None if tracked is None else gap(seed, tracked))
+        packed = Packed.of(seed)
+        for sweep in self._sweeps.values():
+            sweep.doubt(frame, change, self._keyframes)
+            if tracked is not None or frame in self._complete:
+                sweep.restart(frame, packed, keyframe)
+
+    def _directions(self, frame: int) -> Iterator[int]:
+        """The sweeps that a frame needs. The forward one must hold it before the next is asked for."""
+        is_behind = frame < self._origins[FORWARD]
+        if not is_behind:
+            yield FORWARD
+        is_between = frame < self._origins[BACKWARD] and frame not in self._complete
+        if is_behind or is_between or self._sweeps[FORWARD].held[frame] is None:
+            yield BACKWARD
+
+    def _joined(self, frame: int) -> Packed:
+        found = [packed for way in self._directions(frame) if (packed := self._sweeps[way].held[frame])]
+        if found[0] is found[-1]:
+            return found[0]
+        forward, backward = (packed.unpack(self._footage.device) for packed in found)
+        trusts = (trust(frame, way, self._keyframes, self._shows) for way in (FORWARD, BACKWARD))
+        return Packed.of(blend(forward, backward, *trusts))
+
+    def _sweep_to(self, frame: int, direction: int) -> Iterator[Step]:
+        """Run one sweep on to a frame, from the nearest one that holds."""
+        sweep = self._sweeps[direction]
+        while not sweep.holds(frame):
+            # A pass is put back only after its step, so one that was interrupted is never used again.
+            running = self._running.pop(direction, None)
+            start = frame
+            stops = self._origins[direction], running and running.frame
+            while start not in stops and not sweep.holds(start):
+                start -= direction
+            if running is None or running.frame != start:
+                seed = yield from self._seed(start, direction)
+                if start == frame:  # A keyframe alone needs no model.
+                    return
+                running = self._begin(seed, start, direction)
+            reached = start + direction
+            estimate = next(running.estimates)
+            with self._footage.stopwatch("packing"):
+                packed = sweep.put(reached, estimate, self._sweeps[-direction])
+            self._newest = running.follower
+            if self._is_revised:
+                self._model = running.follower
+            self._running[direction] = running._replace(frame=reached)
+            yield Step(reached, direction, packed)
+
+    def _begin(self, seed: Estimate, start: int, direction: int) -> _Running:
+        first = self._origins[FORWARD]
+        goes_both_ways = first < len(self._footage) - 1 and self._origins[BACKWARD] > 0
+        if self._model is None and goes_both_ways and goes_frame_by_frame(self._preset):
+            # First training is done once, by a pass of one step, so neither sweep depends on the other.
+            trained = Pass(self._windows, self._preset, self._keyframes)
+            list(trained.run(self._keyframes[first].seed(), first, first + 1))
+            self._model = trained.follower
+        new = Pass(self._windows, self._preset, self._keyframes, self._model or self._newest)
+        return _Running(start, new.follower, new.run(seed, start, self._sweeps[direction].end))
+
+    def _seed(self, start: int, direction: int) -> Generator[Step, None, Estimate]:
+        """The estimate of a frame that holds, or else of the sweep's first keyframe."""
+        sweep = self._sweeps[direction]
+        other = self._sweeps[-direction]
+        is_first = start == self._origins[FORWARD]
+        if start in self._complete or (is_first and not self._is_revised and direction == FORWARD):
+            seed = self._keyframes[start].seed()
+        elif sweep.holds(start):
+            packed = sweep.held[start] or other.held[start]
+            assert packed is not None
+            return packed.unpack(self._footage.device)
+        elif is_first:
+            seed = self._keyframes[start].seed()
+        else:  # The objects that the keyframe does not speak of must keep their pixels.
+            yield from self._sweep_to(start, FORWARD)
+            carried = other.held[start]
+            seed = self._keyframes[start].seed(carried and carried.unpack(self._footage.device))
+        if not sweep.holds(start):
+            sweep.put(start, seed, other)
+        return seed
+
+
+def _areas(labels: Tensor, keyframe: Keyframe) -> Tensor:
+    """(N,) how many of `labels` each of a keyframe's objects has."""
+    return group_size(labels.flatten().long(), len(keyframe.speaks_of))[1:]
+
+
+def _overlaps(new: Keyframe, old: Keyframe) -> tuple[Tensor, Tensor]:
+    """(N,) the pixels that each object has on both keyframes, and on either."""
+    both = _areas(new.labels * (new.labels == old.labels), new)
+    return both, _areas(new.labels, new) + _areas(old.labels, old) - both
+
+
+def _touches_up(new: Keyframe, old: Keyframe) -> bool:
+    """Whether `new` shows each object that `old` speaks of much as that does."""
+    both, either = _overlaps(new, old)
+    return bool(((new.speaks_of[1:] & (both >= _SAME_OBJECT * either)) | ~old.speaks_of[1:]).all())
+
+
+def _changed(new: Keyframe, old: Keyframe | None) -> np.ndarray:
+    """(N,) the objects of which a keyframe says something new."""
+    if old is None:
+        return new.speaks_of[1:].cpu().numpy()
+    both, either = _overlaps(new, old)
+    return (new.speaks_of[1:] & ((both != either) | ~old.speaks_of[1:])).cpu().numpy()
