@@ -25,6 +25,7 @@ def segment(
     video: VideoSource,
     masks: Masks,
     *,
+    frames: range | None = None,
     preset: str | Preset = "accurate",
     backbone: BackboneArgument = None,
     prompter: Prompter | None = None,
@@ -40,6 +41,7 @@ def segment(
         masks: a file, folder, array, tensor or image, of the frames that it names or else of the first;
             or {frame: mask}. In place of a mask, {id: mask} speaks of those objects alone.
             A `Prompt` goes wherever a mask does.
+        frames: work on these alone, such as range(200, 350). They keep the whole video's numbers.
         preset: "accurate", "best", "fast" or "paper".
         backbone: in place of the built-in one, a timm model's name, whose pretrained weights timm
             fetches; or a module that gives feature maps, which is copied. Not with "paper".
@@ -53,7 +55,7 @@ def segment(
     Raises:
         InputError: for a mistake in the arguments or the files, before any long work.
     """
-    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone))
+    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone), frames=frames)
     return Result(Stream(*clip.start(masks, progress, prompter)))
 
 
@@ -61,6 +63,7 @@ def stream(
     video: VideoSource,
     masks: Masks,
     *,
+    frames: range | None = None,
     preset: str | Preset = "accurate",
     backbone: BackboneArgument = None,
     prompter: Prompter | None = None,
@@ -75,19 +78,20 @@ def stream(
     followed forward only, but for the frames before the first.
     """
     options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
-    if isinstance(video, Iterable) and not isinstance(video, Sized):
-        frames = iter(video)
-        first = list(islice(frames, 1))
-        video = chain(first, frames)
+    if isinstance(video, Iterable) and not isinstance(video, Sized) and frames is None:
+        rest = iter(video)
+        first = list(islice(rest, 1))
+        video = chain(first, rest)
         is_pixels = bool(first) and not isinstance(first[0], str | PathLike)
         if is_pixels and not needs_whole_video(options) and min(frames_named(masks), default=0) >= 0:
             return LiveStream(video, masks, options, prompter, progress)
-    return Stream(*OpenClip(video, options).start(masks, progress, prompter))
+    return Stream(*OpenClip(video, options, frames=frames).start(masks, progress, prompter))
 
 
 def analyze(
     video: VideoSource,
     *,
+    frames: range | None = None,
     preset: str | Preset = "accurate",
     backbone: BackboneArgument = None,
     flow: FlowArgument = "auto",
@@ -96,7 +100,9 @@ def analyze(
     progress: bool = False,
 ) -> Analysis:
     """Work out and keep all that does not depend on a mask. The arguments are those of `segment`."""
-    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone), keep=True)
+    clip = OpenClip(
+        video, Options.of(preset, flow, flow_weights, device, backbone=backbone), keep=True, frames=frames
+    )
     return Analysis(clip.analyse(progress))
 
 
@@ -111,5 +117,5 @@ def load(
 
     Nothing in the file depends on the `backbone`, so any may be given. By default it is the one named then.
     """
-    frames = None if video is None else open_video(video)
-    return Analysis(load_analysis(Path(path), frames, resolve_device(device), backbone))
+    source = None if video is None else open_video(video)
+    return Analysis(load_analysis(Path(path), source, resolve_device(device), backbone))

@@ -26,7 +26,7 @@ from stv_torch.objects.prompt import Prompt
 from stv_torch.objects.table import ObjectTable
 from stv_torch.presets import PRESETS, Preset
 from stv_torch.prompting.drawing import Prompter, read_one_mask
-from stv_torch.prompting.edits import check_prompt, frame_number
+from stv_torch.prompting.edits import box_in_file, check_prompt
 from stv_torch.run.editing.editor import Editor
 from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.results import FrameResult, Result, Stream
@@ -122,9 +122,14 @@ class VideoPredictor:
         offload_video_to_cpu: bool = False,
         offload_state_to_cpu: bool = False,
         async_loading_frames: bool = False,
+        *,
+        frames: range | None = None,
     ) -> State:
-        """The state of one video. Frames are always read on demand, so the options change nothing."""
-        clip = OpenClip(video_path, replace(self._options, device=resolve_device(self.device)))
+        """The state of one video. Frames are always read on demand, so SAM 2's options change nothing.
+
+        With `frames`, it is of that range alone. Every `frame_idx` is still a number in the whole video.
+        """
+        clip = OpenClip(video_path, replace(self._options, device=resolve_device(self.device)), frames=frames)
         clip.footage.keep_flow()
         height, width = clip.video.size
         return {
@@ -147,10 +152,12 @@ class VideoPredictor:
         An array may hold logits. A square one, as SAM gives, is stretched over the frame.
         """
         video = inference_state["_editor"].footage.video
-        frame = frame_number(frame_idx, len(video), "frame_idx")
+        frame = _index(inference_state, frame_idx)
         if isinstance(mask, Prompt):
             check_prompt(mask, video)
             return _answer(inference_state, Edit(obj_id, mask, frame))
+        if (box := box_in_file(mask, obj_id, frame, video)) is not None:
+            return _answer(inference_state, Edit(obj_id, box, frame))
         pixels = read_one_mask(mask, frame, video, f"the mask of object {obj_id!r}")
         return _answer(inference_state, Edit(obj_id, Mark(Bitmap.of(pixels)), frame))
 
@@ -175,7 +182,7 @@ class VideoPredictor:
             box: (x0, y0, x1, y1). It makes a new mask.
         """
         editor: Editor = inference_state["_editor"]
-        frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
+        frame = _index(inference_state, frame_idx)
         if (points is None) != (labels is None):
             raise InputError("points and labels must be provided together")
         if box is not None and not clear_old_points:
@@ -210,11 +217,12 @@ class VideoPredictor:
         """From the earliest mask or `start_frame_idx`, that frame and up to `max_frame_num_to_track` more."""
         editor: Editor = inference_state["_editor"]
         self.propagate_in_video_preflight(inference_state)
-        count = len(editor.footage)
+        video = editor.footage.video
+        count = len(video)
         first = min(editor.table.marks)
-        if start_frame_idx == count and not reverse:  # Where a loop over chunks of frames ends.
+        if start_frame_idx == video.numbers.stop and not reverse:  # Where a loop over chunks of frames ends.
             return
-        start = first if start_frame_idx is None else frame_number(start_frame_idx, count, "start_frame_idx")
+        start = first if start_frame_idx is None else video.index_of(start_frame_idx, "start_frame_idx")
         most = count if max_frame_num_to_track is None else max_frame_num_to_track
         frames = range(start, min(start + most, count - 1) + 1)
         if reverse:  # Like SAM 2, it gives nothing back from frame 0.
@@ -225,7 +233,11 @@ class VideoPredictor:
                 editor.track(frame)
                 ids = list(editor.table.names)
                 probabilities = editor.run([frame]).probabilities(frame, editor.estimate(frame))
-                yield frame, ids, _logits(probabilities, [editor.table.classes[key] for key in ids])
+                yield (
+                    video.first + frame,
+                    ids,
+                    _logits(probabilities, [editor.table.classes[key] for key in ids]),
+                )
 
     def frame_result(self, inference_state: State, frame_idx: int) -> FrameResult | None:
         """A frame as given or tracked so far, or None if it is neither. It does no tracking.
@@ -233,7 +245,7 @@ class VideoPredictor:
         Like `result`, it is not SAM 2's, and needs object ids that are whole numbers from 1.
         """
         editor: Editor = inference_state["_editor"]
-        frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
+        frame = _index(inference_state, frame_idx)
         if not _whole_ids(editor.table) or (frame not in editor.tracked and frame not in editor.table.marks):
             return None
         return editor.frame_result(frame)
@@ -263,13 +275,14 @@ class VideoPredictor:
         frames = editor.table.marked_frames.get(obj_id, []) if need_output else []
         editor.apply([Edit(obj_id, Drop.OBJECT)])
         ids = _list_objects(inference_state)
-        return ids, [(frame, _certain_logits(editor, frame)) for frame in frames if ids]
+        numbers = editor.footage.video.numbers
+        return ids, [(numbers[frame], _certain_logits(editor, frame)) for frame in frames if ids]
 
     def clear_all_prompts_in_frame(
         self, inference_state: State, frame_idx: int, obj_id: Hashable, need_output: bool = True
     ) -> Output | None:
         """Forget one object's mask, box and points on one frame."""
-        frame = frame_number(frame_idx, inference_state["num_frames"], "frame_idx")
+        frame = _index(inference_state, frame_idx)
         output = _answer(inference_state, Edit(obj_id, Drop.MARK, frame))
         return output if need_output else None
 
@@ -309,6 +322,10 @@ class _Images(Sequence[Tensor]):
             return (colours - mean) / spread
 
 
+def _index(state: State, frame_idx: int) -> int:
+    return state["_editor"].footage.video.index_of(frame_idx, "frame_idx")
+
+
 def _whole_ids(table: ObjectTable) -> list[int]:
     return [object_id(key) for key in table.ids]
 
@@ -327,7 +344,7 @@ def _answer(state: State, edit: Edit) -> Output:
     if editor.lacks_mask(edit) and (edit.only_subtracts or edit.frame in editor.tracked):
         editor.track(edit.frame)
     editor.apply([edit])
-    return edit.frame, _list_objects(state), _certain_logits(editor, edit.frame)
+    return editor.footage.video.numbers[edit.frame], _list_objects(state), _certain_logits(editor, edit.frame)
 
 
 def _certain_logits(editor: Editor, frame: int) -> Tensor:

@@ -39,30 +39,39 @@ def segment(
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
+    frames: options.Frames = None,
     frame: options.Frame = None,
     keyframe: Annotated[
         list[str] | None,
         Option(metavar="N[:ID]=MASK", help="One more mask; with ID, of that object alone. Repeatable."),
     ] = None,
     export: options.Export = None,
+    grow: options.Grow = 0,
+    feather: options.Feather = 0,
     saved: options.Saved = None,
     profile: options.Profile = False,
 ) -> None:
     """Write the masks of every frame."""
-    masks = with_prompts(given_masks(mask, frame, keyframe), frame, box or [], point or [])
     import torch
 
-    clip = _open(video, saved, preset, backbone, flow, flow_weights, device, profile=profile)
-    (run, stream), scores, start = clip.start(masks, progress=True), [], time.perf_counter()
+    from stv_torch.io.video.excerpts import parse_range
 
-    def frames() -> Iterator["FrameResult"]:
+    first = (parse_range(frames) or slice(0, None)).start or 0
+    masks = given_masks(mask, frame, keyframe)
+    masks = with_prompts(masks, first if frame is None else frame, box or [], point or [])
+    clip = _open(video, saved, preset, backbone, flow, flow_weights, device, frames, profile=profile)
+    start = time.perf_counter()
+    run, stream = clip.start(masks, progress=True)
+    scores = []
+
+    def results() -> Iterator["FrameResult"]:
         note(clip.summary)
         for result in stream:
             scores.append(result.confidence)
             yield result
 
     with clip.stopwatch("writing and the rest"):
-        run.save(frames(), output, options.formats(export))
+        run.save(results(), output, options.formats(export), grow, feather)
     objects = ", ".join(map(str, run.objects.ids))
     say(f"{len(clip)} frames, objects {objects}, in {time.perf_counter() - start:.1f} s: {output}")
     _advise(torch.stack(scores), run)
@@ -75,14 +84,15 @@ def _advise(scores: "Tensor", run: "Run") -> None:
     from stv_torch.run.confidence import lost_spans
 
     ids = run.objects.ids
-    for name, spans in zip(ids, lost_spans(scores), strict=True):
-        if spans:
+    numbers = run.video.numbers
+    for name, lost in zip(ids, lost_spans(scores), strict=True):
+        if spans := [numbers[span.start : span.stop] for span in lost]:
             shown = [f"{span[0]} to {span[-1]}" if len(span) > 1 else str(span[0]) for span in spans[:5]]
             more = f" and {sum(map(len, spans[5:]))} more" if spans[5:] else ""
             note(f"warning: object {name} is probably lost or hidden on frames {', '.join(shown)}{more}")
     if worst := run.frames_to_correct(scores, 3):
         advice = (
-            f"frame {t} (object {t.object_id}, confidence {scores[t, ids.index(t.object_id)]:.2f})"
+            f"frame {t} (object {t.object_id}, confidence {scores[t - numbers.start, ids.index(t.object_id)]:.2f})"
             for t in worst
         )
         say(f"most worth correcting: {', '.join(advice)}")
@@ -117,11 +127,12 @@ def analyze(
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
+    frames: options.Frames = None,
 ) -> None:
     """Save all that does not depend on a mask, for segment to use."""
     from stv_torch.run.analyses.saving import check_destination, save_analysis
 
-    clip = _open(video, None, preset, backbone, flow, flow_weights, device, keep=True)
+    clip = _open(video, None, preset, backbone, flow, flow_weights, device, frames, keep=True)
     check_destination(output, clip.video)
     note(clip.summary)
     save_analysis(clip.analyse(progress=True), output)
@@ -139,15 +150,18 @@ def refine(
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
+    frames: options.Frames = None,
     export: options.Export = None,
+    grow: options.Grow = 0,
+    feather: options.Feather = 0,
     saved: options.Saved = None,
 ) -> None:
     """Make another model's masks consistent over time."""
     from stv_torch.run.analyses import refining
 
-    clip = _open(video, saved, preset, backbone, flow, flow_weights, device)
+    clip = _open(video, saved, preset, backbone, flow, flow_weights, device, frames)
     stream = refining.refine(clip, masks, progress=True)
-    stream.save(output, options.formats(export))
+    stream.save(output, options.formats(export), grow=grow, feather=feather)
     note(clip.summary)
     say(f"{len(stream)} frames: {output}")
 
@@ -166,19 +180,17 @@ def inspect(
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
+    frames: options.Frames = None,
     frame: options.Frame = None,
     saved: options.Saved = None,
 ) -> None:
     """Write a picture of each stage."""
     from stv_torch.cli.inspection import stage_pictures
     from stv_torch.io.exports.destination import Destination
-    from stv_torch.prompting.edits import frame_number
 
-    clip = _open(video, saved, preset, backbone, flow, flow_weights, device)
-    index, source = (
-        frame_number(len(clip) // 2 if at is None else at, len(clip)),
-        clip.video,
-    )
+    clip = _open(video, saved, preset, backbone, flow, flow_weights, device, frames)
+    source = clip.video
+    index = len(clip) // 2 if at is None else source.index_of(at)
     pictures = {f"{name}.png": image for name, image in stage_pictures(clip, mask and {frame: mask}, index)}
     inputs = [*source.files, *([mask] if mask else [])]
     destination = Destination(output, list(pictures), list(pictures), inputs, source.path)
@@ -186,7 +198,7 @@ def inspect(
         destination.write_png(name, image)
     destination.commit()
     note(clip.summary)
-    say(f"frame {index}: {', '.join(pictures)} in {output}")
+    say(f"frame {source.numbers[index]}: {', '.join(pictures)} in {output}")
 
 
 def _open(
@@ -197,6 +209,7 @@ def _open(
     flow: str,
     flow_weights: Path | None,
     device: str | None,
+    frames: str | None,
     *,
     keep: bool = False,
     profile: bool = False,
@@ -205,6 +218,7 @@ def _open(
     import zipfile
 
     from stv_torch.core.devices import resolve_device
+    from stv_torch.io.video.excerpts import parse_range
     from stv_torch.io.video.sources import open_video
     from stv_torch.run.analyses.saving import load_analysis
     from stv_torch.run.opening import OpenClip, Options
@@ -213,9 +227,9 @@ def _open(
         settings = Options.of(
             preset or "accurate", flow, flow_weights, device, backbone=backbone, exact_times=profile
         )
-        return OpenClip(video, settings, keep=keep)
-    frames = None if saved is None else open_video(video)
-    clip = load_analysis(saved or video, frames, resolve_device(device), backbone)
+        return OpenClip(video, settings, keep=keep, frames=parse_range(frames))
+    source = None if saved is None else open_video(video)
+    clip = load_analysis(saved or video, source, resolve_device(device), backbone)
     if preset not in (None, clip.preset.name) or flow not in ("auto", clip.flow_name):
         raise InputError(f"{saved or video}: was made with {clip.summary}; leave out --preset and --flow")
-    return clip
+    return clip.excerpt(parse_range(frames))

@@ -37,9 +37,20 @@ Frame = Annotated[
     int | None,
     Option(
         metavar="N",
-        help="The frame that MASK, --box and --point are of, from 0. By default the one it names, or 0.",
+        help="The frame that MASK, --box and --point are of, from 0. By default the one it names, or the first.",
     ),
 ]
+Frames = Annotated[
+    str | None,
+    Option(
+        metavar="A:B", help="Only the frames from A up to, but not including, B. They keep their numbers."
+    ),
+]
+Grow = Annotated[
+    float,
+    Option(metavar="PX", help="Move the edge of cutout, matte and prores outward; if negative, inward."),
+]
+Feather = Annotated[float, Option(metavar="PX", help="Soften the edge of cutout, matte and prores.")]
 Saved = Annotated[Path | None, Option("--analysis", metavar="FILE", help="A saved analysis of VIDEO.")]
 Profile = Annotated[bool, Option("--profile", help="Print the time of each stage.")]
 Export = Annotated[

@@ -30,9 +30,9 @@ def given_masks(mask: Path | None, frame: int | None, keyframes: list[str] | Non
 
 
 def with_prompts(
-    masks: dict[int | None, Any], frame: int | None, boxes: list[str], points: list[str]
+    masks: dict[int | None, Any], frame: int, boxes: list[str], points: list[str]
 ) -> dict[int | None, Any]:
-    """`masks` with each --box and --point. Those that name no frame are on `frame`, or the first."""
+    """`masks` with each --box and --point. Those that name no frame are on `frame`."""
     if not (masks or boxes or points):
         raise InputError("no object is given; give MASK, --box X0,Y0,X1,Y1 or --point X,Y")
     found = defaultdict[tuple[int, int], dict[str, Any]](lambda: {"points": [], "labels": []})
@@ -68,10 +68,10 @@ def with_prompts(
     return masks | {at: Layers(masks[at], own) if at in masks else own for at, own in prompts.items()}
 
 
-def _parsed(flag: str, text: str, form: str, frame: int | None) -> tuple[int, int | None, list[float]]:
+def _parsed(flag: str, text: str, form: str, frame: int) -> tuple[int, int | None, list[float]]:
     """The frame, the id if there is one, and the numbers."""
     number = r"\s*-?\d+(?:\.\d*)?\s*"
     if not (parts := re.fullmatch(rf"(?:\s*(\d+)\s*=)?({number}(?:,{number})*)(?:@\s*(-?\d+)\s*)?", text)):
         raise InputError(f"{flag} {text}: must be {form}")
-    at = (frame or 0) if parts[3] is None else int(parts[3])
+    at = frame if parts[3] is None else int(parts[3])
     return at, None if parts[1] is None else int(parts[1]), [float(part) for part in parts[2].split(",")]

@@ -2,11 +2,15 @@
 
 import warnings
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.limits import check_objects
-from stv_torch.io.masks.given import GivenMask, read_given
+from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES
+from stv_torch.io.masks.boxes import GivenBox
+from stv_torch.io.masks.given import GivenMask, read_masks_and_boxes
 from stv_torch.io.masks.reader import MaskReader, MaskSource
 from stv_torch.io.masks.sources import identity_of, is_by_name
 from stv_torch.io.video.frames import Video
@@ -32,17 +36,7 @@ class Given(NamedTuple):
     """All that a caller has given."""
 
     objects: ObjectTable  # with their names and colours, but no marks yet
-    edits: list[Edit]  # in order of time
-
-
-def frame_number(frame: Any, count: int, name: str = "frame") -> int:
-    """`frame` as an index from 0. Negative ones count from the end."""
-    if not hasattr(frame, "__index__"):
-        raise InputError(f"{name} {frame!r} is not a whole number; count frames from 0")
-    index = int(frame)
-    if not -count <= index < count:
-        raise InputError(f"{name} {index} is not in the video; its {count} frames are 0 to {count - 1}")
-    return index % count
+    edits: list[Edit]  # in order of time, with the frames' indices
 
 
 def read_edits(
@@ -61,9 +55,10 @@ def read_edits(
     for _, prompt, _ in prompts:
         check_prompt(prompt, video)
     reader.legend.reserve(identity_of(key) for key, _, _ in prompts)
-    read = read_given(mask_sources, video, reader)
+    read, boxes = read_masks_and_boxes(mask_sources, video, reader)
     edits = [Edit(reader.legend.ids_of([identity_of(key)])[0], prompt, at) for key, prompt, at in prompts]
-    objects = objects_read_by(reader, _checked_ids(read, edits, known))
+    edits = _with_boxes(edits, boxes)
+    objects = objects_read_by(reader, _checked_ids(read, edits, known, video))
     if len(objects.ids) > 1 and any(isinstance(source, Prompt) for source in sources.values()):
         message = (
             f"a Prompt does not say which object it means, so it is object 1, among {list(objects.ids)}; "
@@ -81,6 +76,20 @@ def read_edits(
             pixels = Bitmap.of(mask.ids == object_id) if object_id in present else Bitmap()
             marks.append(Edit(object_id, Mark(pixels, unlabelled=unlabelled), frame))
     return Given(objects, sorted(marks + edits, key=lambda edit: edit.frame))
+
+
+def box_in_file(source: object, object_id: Any, frame: int, video: Video) -> Prompt | None:
+    """The box that a label file has for one object on a frame, if it gives boxes. An id picks among several."""
+    if not isinstance(source, str | PathLike) or Path(source).suffix.lower() not in ANNOTATION_SUFFIXES:
+        return None
+    masks, boxes = read_masks_and_boxes({frame: source}, video, MaskReader.of(video))
+    shown = {box.object_id for box in boxes}.union(*(found.present for found in masks.values()))
+    own = [box for box in boxes if box.object_id == object_id or len(shown) == 1]
+    if boxes and not own and object_id not in shown:
+        raise InputError(
+            f"{source}: has objects {sorted(shown)}, and not {object_id!r}; give one of those ids"
+        )
+    return Prompt(box=own[0].box) if own else None
 
 
 def objects_read_by(reader: MaskReader, ids: Iterable[int]) -> ObjectTable:
@@ -123,7 +132,7 @@ def split_corrections(edits: Sequence[Edit]) -> tuple[list[Edit], dict[int, list
 
 def _by_frame(masks: Masks, video: Video) -> dict[int | None, Any]:
     given: Any = masks if isinstance(masks, Mapping) and not is_by_name(masks, video) else {None: masks}
-    sources = {key if key is None else frame_number(key, len(video)): mask for key, mask in given.items()}
+    sources = {key if key is None else video.index_of(key): mask for key, mask in given.items()}
     if len(sources) != len(given) or not sources:
         raise InputError(
             f"masks are given for frames {list(given)}; give one or more, each for another frame"
@@ -153,7 +162,18 @@ def _without_prompts(
     return masks, prompts
 
 
-def _checked_ids(read: Mapping[int, GivenMask], prompts: Sequence[Edit], known: Collection[int]) -> set[int]:
+def _with_boxes(prompts: Sequence[Edit], boxes: Sequence[GivenBox]) -> list[Edit]:
+    """The prompts, and the boxes of label files. Clicks on such an object follow its box."""
+    said: dict[tuple[Hashable, int], Any] = {(own.object_id, own.frame): Prompt(box=own.box) for own in boxes}
+    for edit in prompts:
+        boxed = said.get((edit.object_id, edit.frame))
+        said[edit.object_id, edit.frame] = boxed.then(edit.says) if boxed and edit.corrects else edit.says
+    return [Edit(object_id, prompt, frame) for (object_id, frame), prompt in said.items()]
+
+
+def _checked_ids(
+    read: Mapping[int, GivenMask], prompts: Sequence[Edit], known: Collection[int], video: Video
+) -> set[int]:
     """The ids of all objects, after checking that something shows them."""
     origin = ", ".join(list(dict.fromkeys(found.name for found in read.values()))[:3]) or "the prompts"
     shown = set[Any](known).union(*(found.present for found in read.values()))
@@ -161,7 +181,7 @@ def _checked_ids(read: Mapping[int, GivenMask], prompts: Sequence[Edit], known: 
     for object_id, _, frame in prompts:
         if object_id not in shown:
             raise InputError(
-                f"the prompt of frame {frame}: only says where object {object_id} is not; "
+                f"the prompt of frame {video.numbers[frame]}: only says where object {object_id} is not; "
                 "give it a mask, a box or a point with label 1"
             )
     if not shown:

@@ -44,23 +44,40 @@ class Analysis:
         with own_modes(self._clip.device):
             return self._clip.windows.joined()
 
-    def segment(self, masks: Masks, *, prompter: Prompter | None = None, progress: bool = False) -> Result:
+    def segment(
+        self,
+        masks: Masks,
+        *,
+        frames: range | None = None,
+        prompter: Prompter | None = None,
+        progress: bool = False,
+    ) -> Result:
         """The objects of `masks` on every frame; see `stv.segment`."""
-        return Result(self.stream(masks, prompter=prompter, progress=progress))
+        return Result(self.stream(masks, frames=frames, prompter=prompter, progress=progress))
 
-    def stream(self, masks: Masks, *, prompter: Prompter | None = None, progress: bool = False) -> Stream:
+    def stream(
+        self,
+        masks: Masks,
+        *,
+        frames: range | None = None,
+        prompter: Prompter | None = None,
+        progress: bool = False,
+    ) -> Stream:
         """Like `segment`, one frame at a time."""
-        return Stream(*self._clip.start(masks, progress, prompter))
+        return Stream(*self._clip.excerpt(frames).start(masks, progress, prompter))
 
-    def refine(self, probabilities: Predictions, *, progress: bool = False) -> Result:
+    def refine(
+        self, probabilities: Predictions, *, frames: range | None = None, progress: bool = False
+    ) -> Result:
         """Another model's output, mended as far as it disagrees with itself or with the frames' edges.
 
         Args:
             probabilities: (T, H, W) of one object, or (T, N, H, W) of objects 1 to N, in [0, 1]. Or masks:
                 (T, H, W) ids, a folder of images, or one mask for each frame as `segment` takes it.
+            frames: work on these alone. `probabilities` may be of them, or of the whole video.
             progress: show a bar on stderr.
         """
-        return Result(refine(self._clip, probabilities, progress))
+        return Result(refine(self._clip.excerpt(frames), probabilities, progress))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file that `stv.load` reads."""

@@ -171,7 +171,14 @@ class LiveStream(Stream):
     def __repr__(self) -> str:
         return f"<Stream of an iterator, objects {self.object_ids}; {self.summary}>"
 
-    def save(self, folder: str | PathLike[str], formats: str | Sequence[str] = "indexed") -> None:
+    def save(
+        self,
+        folder: str | PathLike[str],
+        formats: str | Sequence[str] = "indexed",
+        *,
+        grow: float = 0,
+        feather: float = 0,
+    ) -> None:
         """Exports must know the frames beforehand, so these go to a temporary file first."""
         if self._has_begun:
             raise InputError(f"{folder}: this stream's first frames are gone; call save before taking any")
@@ -181,7 +188,7 @@ class LiveStream(Stream):
         options, masks, progress, prompter = self._arguments
         frames = chain(map(video.read, range(len(video))), map(video.checked, self._source))
         clip = OpenClip(SpooledVideo(frames, video.size), options)
-        Stream(*clip.start(masks, progress, prompter)).save(folder, formats)
+        Stream(*clip.start(masks, progress, prompter)).save(folder, formats, grow=grow, feather=feather)
 
 
 def _fill(video: LiveVideo, source: Iterator[Any], index: int) -> int:

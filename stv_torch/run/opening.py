@@ -1,5 +1,6 @@
 """A run's options, resolved, and the clip that is opened with them. Every way in goes through these."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
@@ -13,8 +14,11 @@ from stv_torch.clip.windows import Windows
 from stv_torch.core.devices import own_modes, resolve_device
 from stv_torch.core.progress import tracked
 from stv_torch.core.stopwatch import Stopwatch
+from stv_torch.io.video.excerpts import FrameRange
+from stv_torch.io.video.frames import Video
 from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.motion.flow import Flow
 from stv_torch.presets import Preset, resolve_preset
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import Masks, read_edits, split_corrections
@@ -53,11 +57,13 @@ class Options:
 class OpenClip:
     """A video and its options. All else is made on demand; with `keep`, only once."""
 
-    def __init__(self, video: VideoSource, options: Options, *, keep: bool = False) -> None:
-        self.video = open_video(video)
+    def __init__(
+        self, video: VideoSource, options: Options, *, keep: bool = False, frames: FrameRange | None = None
+    ) -> None:
+        self.video = open_video(video, frames=frames)
         self.preset = options.preset
         self.device = options.device
-        self.flow_name, source = flow_source(options.flow, len(self.video))
+        self.flow_name, source = flow_source(_flow_within(options.flow, self.video), len(self.video))
         self.stopwatch = Stopwatch(self.device if options.exact_times else None)
         self.footage = Footage(self.video, source, self.device, self.stopwatch, keep=keep)
         self.windows = Windows(self.footage, self.preset.grouping, keep=keep)
@@ -72,6 +78,21 @@ class OpenClip:
         backbone = f", backbone {self.preset.backbone.name}" if self.preset.backbone else ""
         settings = f"preset {self.preset.name}{backbone}, flow {self.flow_name}, device {self.device}"
         return f"{settings}, working at {width}x{height}"
+
+    def excerpt(self, frames: FrameRange | None) -> Self:
+        """A range of its frames, which takes its flow from this clip."""
+        part = copy.copy(self)
+        part.video = open_video(self.video, frames=frames)
+        if part.video is self.video:
+            return self
+        offset = part.video.first - self.video.first
+
+        def flow(_: Footage, indices: range) -> Flow:
+            return self.footage.flow(range(offset + indices.start, offset + indices.stop))
+
+        part.footage = Footage(part.video, flow, self.device, self.stopwatch, keep=False)
+        part.windows = Windows(part.footage, self.preset.grouping, keep=False)
+        return part
 
     def editor(self, prompter: Prompter | None = None) -> Editor:
         """An empty table of objects on this clip, ready for edits."""
@@ -116,3 +137,13 @@ class OpenClip:
                 if index in legs and walk is not None:
                     windows.neighbours(legs[index], walk.neighbours)
         return self
+
+
+def _flow_within(flow: FlowArgument, video: Video) -> FlowArgument:
+    """Precomputed flow may be of the whole video, or of the chosen range alone."""
+    if not isinstance(flow, tuple | list) or len(flow) != 2 or video.whole is video:
+        return flow
+    if any(getattr(field, "shape", (0,))[:1] != (len(video.whole) - 1,) for field in flow):
+        return flow
+    pairs = slice(video.first, video.numbers[-1])
+    return flow[0][pairs], flow[1][pairs]

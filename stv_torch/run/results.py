@@ -22,7 +22,6 @@ from stv_torch.io.exports.formats import Export
 from stv_torch.io.exports.job import FrameData
 from stv_torch.io.video.frames import Video
 from stv_torch.objects.table import ObjectTable
-from stv_torch.prompting.edits import frame_number
 from stv_torch.propagation.confidence import own_confidence
 from stv_torch.run.confidence import Correction, frames_to_correct
 from stv_torch.viz import overlay, sheet
@@ -42,7 +41,7 @@ def confidence_of(packed: Packed) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What all frames of a result share."""
+    """What all frames of a result share. It takes the frames' indices, and gives out their numbers."""
 
     video: Video
     objects: ObjectTable
@@ -65,7 +64,8 @@ class Run:
     def frames_to_correct(self, scores: Tensor, count: int) -> list[Correction]:
         """Where a mask would help most, by the (T, N) confidence of all frames."""
         given = {frame: keyframe.speaks_of[1:].tolist() for frame, keyframe in self.keyframes.items()}
-        return frames_to_correct(scores, given, count, self.objects.ids)
+        found = frames_to_correct(scores, given, count, self.objects.ids)
+        return [Correction(self.video.first + index, index.object_id) for index in found]
 
     def frame_result(self, index: int, packed: Packed, picture: Tensor) -> "FrameResult":
         """An estimate brought to the frame's size and the caller's ids."""
@@ -74,7 +74,7 @@ class Run:
             scores = from_host(confidence_of(packed), self.device)
             if (keyframe := self.keyframes.get(index)) is not None:
                 scores = scores.masked_fill(keyframe.speaks_of[1:], 1)
-            return FrameResult(index, self.objects.to_ids(labels), scores, self, packed)
+            return FrameResult(self.video.first + index, self.objects.to_ids(labels), scores, self, packed)
 
     def probabilities(self, index: int, packed: Packed) -> Tensor:
         """(N + 1, H, W) of one frame."""
@@ -87,26 +87,34 @@ class Run:
             labels = keyframe.imposed_on(probabilities.max(0).indices.to(torch.uint8))
             return probabilities.zero_().scatter_(0, labels[None].long(), 1.0)
 
-    def export(self, folder: str | PathLike[str], formats: str | Sequence[str]) -> Export:
+    def export(
+        self, folder: str | PathLike[str], formats: str | Sequence[str], grow: float, feather: float
+    ) -> Export:
         """What writes its frames. The arguments are checked now."""
         objects = self.objects
         names = [formats] if isinstance(formats, str) else formats
+        described = objects.ids, objects.palette, objects.files, objects.given_names
         return Export(
-            Path(folder), names, self.video, objects.ids, objects.palette, objects.files, objects.given_names
+            Path(folder), names, self.video, *described, grow=grow, feather=feather, device=self.device
         )
 
     def save(
-        self, frames: Iterable["FrameResult"], folder: str | PathLike[str], formats: str | Sequence[str]
+        self,
+        frames: Iterable["FrameResult"],
+        folder: str | PathLike[str],
+        formats: str | Sequence[str],
+        grow: float = 0,
+        feather: float = 0,
     ) -> None:
         """Write each frame as it comes, while the next is worked out."""
-        with self.export(folder, formats) as export, Helper(self.device) as writer:
+        with self.export(folder, formats, grow, feather) as export, Helper(self.device) as writer:
             writing: Future[None] | None = None
             for frame in frames:
                 data = on_host(frame)
                 if writing is not None:
                     writing.result()
                 writing = writer.submit(export.add, data)
-                if frame.index == len(self.video) - 1:  # The next step ends the run, which drops its frames.
+                if frame.index == self.video.numbers[-1]:  # The next step ends the run, and drops its frames.
                     writing.result()
             if writing is not None:
                 writing.result()
@@ -116,7 +124,7 @@ class Run:
 class FrameResult:
     """The objects on one frame."""
 
-    index: int
+    index: int  # the frame's number in the whole video
     mask: Tensor = field(repr=False)  # (H, W) the caller's ids, 0 for the background
     confidence: Tensor  # (N,) in [0, 1], in the order of the object ids
     _run: Run = field(repr=False)
@@ -124,7 +132,7 @@ class FrameResult:
 
     def probabilities(self) -> Tensor:
         """(N + 1, H, W): the background, then each object. They sum to 1."""
-        return self._run.probabilities(self.index, self._packed)
+        return self._run.probabilities(self.index - self._run.video.first, self._packed)
 
 
 def on_host(frame: FrameResult) -> FrameData:
@@ -174,13 +182,23 @@ class Stream(_Outcome):
     def __next__(self) -> FrameResult:
         return next(self._frames)
 
-    def save(self, folder: str | PathLike[str], formats: str | Sequence[str] = "indexed") -> None:
-        """Run to the end, writing each frame as it comes. `formats` are those of `Result.save`."""
-        self._run.save(self, folder, formats)
+    def save(
+        self,
+        folder: str | PathLike[str],
+        formats: str | Sequence[str] = "indexed",
+        *,
+        grow: float = 0,
+        feather: float = 0,
+    ) -> None:
+        """Run to the end, writing each frame as it comes. The arguments are those of `Result.save`."""
+        self._run.save(self, folder, formats, grow, feather)
 
 
 class Result(_Outcome):
-    """The objects on every frame. `result[t]` is one frame's."""
+    """The objects on every frame. `result[t]` is one frame's.
+
+    With a range of `frames`, `t` is the number in the whole video, and the tensors' rows are the range's.
+    """
 
     masks: Tensor  # (T, H, W) the caller's ids, 0 for the background; uint8, or int32 for ids above 255
     confidence: Tensor  # (T, N) in [0, 1]
@@ -192,17 +210,18 @@ class Result(_Outcome):
         for frame in stream:
             if not scores:
                 self.masks = frame.mask.new_empty(len(stream), *frame.mask.shape)
-            self.masks[frame.index] = frame.mask
+            self.masks[len(scores)] = frame.mask
             self._packed.append(frame._packed)
             scores.append(frame.confidence)
         self.confidence = torch.stack(scores)
 
     def __getitem__(self, index: int) -> FrameResult:
-        index = frame_number(index, len(self))
-        return FrameResult(index, self.masks[index], self.confidence[index], self._run, self._packed[index])
+        row = self._run.video.index_of(index)
+        number = self._run.video.first + row
+        return FrameResult(number, self.masks[row], self.confidence[row], self._run, self._packed[row])
 
     def __iter__(self) -> Iterator[FrameResult]:
-        return (self[index] for index in range(len(self)))
+        return (self[index] for index in self._run.video.numbers)
 
     def probabilities(self) -> Tensor:
         """(T, N + 1, H, W): the background, then each object. For a long video, ask frame by frame."""
@@ -212,16 +231,28 @@ class Result(_Outcome):
         """The frames where one more mask would help most, best first: ints, each with an `object_id`."""
         return self._run.frames_to_correct(self.confidence, count)
 
-    def save(self, folder: str | PathLike[str], formats: str | Sequence[str] = "indexed") -> None:
+    def save(
+        self,
+        folder: str | PathLike[str],
+        formats: str | Sequence[str] = "indexed",
+        *,
+        grow: float = 0,
+        feather: float = 0,
+    ) -> None:
         """Write into `folder` any of the formats below. docs/formats.md lists their files.
 
         Pictures: "indexed", "binary", "alpha", "cutout". Annotations: "coco", "labelme", "yolo", "boxes".
         Video: "overlay", "matte", "prores".
+
+        `grow` moves the edge of "cutout", "matte" and "prores" outward, or inward if it is negative, and
+        `feather` softens it. Both are in pixels of the source.
         """
-        self._run.save(self, folder, formats)
+        self._run.save(self, folder, formats, grow, feather)
 
     def _repr_png_(self) -> bytes:
         shown = np.unique(np.linspace(0, len(self) - 1, _SHOWN_FRAMES).round().astype(int)).tolist()
         pictures = [overlay(self._run.video.read(index), self.masks[index]) for index in shown]
-        sheet(pictures, [f"frame {index}" for index in shown]).save(file := io.BytesIO(), "PNG")
+        sheet(pictures, [f"frame {self._run.video.first + index}" for index in shown]).save(
+            file := io.BytesIO(), "PNG"
+        )
         return file.getvalue()

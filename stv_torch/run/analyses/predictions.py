@@ -48,6 +48,8 @@ def read_predictions(source: Predictions, video: Video) -> Predicted:
         raise InputError(
             f"{name}: must be a path, an array or a sequence of masks, got {type(source).__name__}"
         )
+    if getattr(frames, "ndim", 3) in (3, 4) and len(frames) == len(video.whole):
+        frames = frames[video.first : video.numbers.stop]
     if getattr(frames, "ndim", 3) not in (3, 4) or len(frames) != len(video):
         found = tuple(frames.shape) if hasattr(frames, "shape") else f"{len(frames)} masks"
         raise InputError(
@@ -64,7 +66,7 @@ def _parts(frames: Any, index: int, placer: Placer, name: object) -> list[Part]:
     mask = frames[index]
     if isinstance(mask, str | PathLike) and Path(mask).suffix.lower() != ".json":  # The order counts.
         return [file_part(Path(mask))]
-    return parts_of(mask, index, placer, f"{name}, frame {index}")[index]
+    return parts_of(mask, index, placer, f"{name}, frame {placer.numbers[index]}")[index]
 
 
 def _by_name(path: Path, video: Video) -> list[list[Part]] | None:
@@ -114,7 +116,7 @@ def _from_probabilities(frames: Any, video: Video, name: object) -> Predicted:
         values = read(index)
         if values.shape != shape or not (values.min() >= -_ROUNDING and values.max() <= 1 + _ROUNDING):
             raise InputError(
-                f"{name}: frame {index} must be {tuple(shape)} probabilities in [0, 1]; "
+                f"{name}: frame {video.numbers[index]} must be {tuple(shape)} probabilities in [0, 1]; "
                 "apply a sigmoid to logits, or give ids as integers"
             )
         is_softmax &= len(values) > 1 and bool(((values.sum(0) - 1).abs() < _SOFTMAX_ERROR).all())
