@@ -125,3 +125,23 @@ def test_a_failed_save_keeps_the_earlier_file(tmp_path, monkeypatch):
         analysis.save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == FIXTURE.read_bytes()
+
+
+def test_version_2_opens_whole():
+    """The fixture is frames 2 to 4 of the scene below, analysed with `paper`. It must never change."""
+    video, truth = scene(6, (32, 48), [(1, (210, 60, 50), (8, 10), (2, 0))], 12)
+    for given in (None, video):
+        result = stv.load(FIXTURE.with_name("analysis-v2.stv"), given, device="cpu").segment({3: truth[3]})
+        assert [frame.index for frame in result] == [2, 3, 4] and iou(result.masks, truth[2:5]) > 0.8
+    with pytest.raises(stv.InputError, match="another video"):
+        stv.load(FIXTURE.with_name("analysis-v2.stv"), video[::-1])
+
+
+@pytest.mark.parametrize("form", ["folder", "file"])
+def test_the_analysis_of_a_range_keeps_its_numbers(tmp_path, clip, form, stv_cli):
+    video = clip.folder if form == "folder" else write_video(tmp_path / "a.mp4", clip.video)
+    assert stv_cli("analyze", video, "-o", tmp_path / "a.stv", "--preset", "paper", "--frames", "2:")[0] == 0
+    stv.load(tmp_path / "a.stv").save(tmp_path / "b.stv")
+    stv.load(tmp_path / "b.stv").segment({3: clip.truth[3]}, frames=range(3, 6)).save(tmp_path / "out")
+    assert sorted(path.stem for path in tmp_path.glob("out/*.png")) == ["00003", "00004", "00005"]
+    assert iou(read_masks(tmp_path / "out"), clip.truth[3:]) > 0.85

@@ -19,11 +19,12 @@ from stv_torch.core.devices import own_modes
 from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.archive import Archive, read_archive, write_archive
-from stv_torch.io.images import IMAGE_SUFFIXES, list_files, list_images
+from stv_torch.io.images import FRAME_SUFFIXES, list_files, list_images
 from stv_torch.io.limits import check_size
 from stv_torch.io.video.frames import ImageVideo, MemoryVideo, Video
 from stv_torch.io.video.sources import open_video
 from stv_torch.io.video.stacks import StackVideo
+from stv_torch.io.video.tags import Tags
 from stv_torch.learning.foreign_backbone import BackboneArgument
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
@@ -31,14 +32,15 @@ from stv_torch.presets import PRESETS
 from stv_torch.run.opening import OpenClip, Options
 
 _FORMAT = "stv_torch analysis"
-_VERSION = 1
+_VERSION = 2  # It adds a range of frames. A whole video is still written as version 1, for earlier releases.
 
 
 def save_analysis(clip: OpenClip, path: Path) -> None:
     """Write the flow, the super-trajectories, any regions, and the frames if they have no files."""
     windows = clip.windows
     preset = clip.preset
-    video = clip.video
+    video = clip.video.whole
+    is_range = video is not clip.video
     check_destination(path, video)
     if preset.name not in PRESETS:
         raise InputError(
@@ -47,7 +49,7 @@ def save_analysis(clip: OpenClip, path: Path) -> None:
     places = [video.path] if video.path else list(video.files)
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": _VERSION if is_range else 1,
         "written_by": VERSION,
         "settings": {
             "preset": preset.name,
@@ -60,7 +62,8 @@ def save_analysis(clip: OpenClip, path: Path) -> None:
             "regions": preset.walk is not None,
         },
         "video": {
-            "fingerprint": video.fingerprint,
+            **({"range": [clip.video.first, clip.video.numbers.stop]} if is_range else {}),
+            "fingerprint": clip.video.fingerprint,
             "size": video.size,
             "names": video.names,
             "levels": video.levels,
@@ -97,7 +100,7 @@ def load_analysis(
                 f"{path}: has format version {header['version']}, newer than this release; upgrade stv_torch"
             )
         settings = header["settings"]
-        source = _source(archive, path, video)
+        source = open_video(_source(archive, path, video), frames=_range_of(header["video"]))
         flow = torch.empty(2, len(source) - 1, 2, *settings["working_size"], dtype=torch.half, device="cpu")
         for pair in range(len(source) - 1):
             flow[:, pair] = torch.from_numpy(archive.array(f"flow/{pair}", np.float16, (2, *flow.shape[2:])))
@@ -195,6 +198,11 @@ def _regions(archive: Archive, window: int, shape: tuple[int, int, int], device:
     return Regions(labels.to(device), torch.from_numpy(descriptors).to(device))
 
 
+def _range_of(record: dict[str, Any]) -> range:
+    """The numbers of the analysed frames."""
+    return range(*record.get("range", [len(record["names"])]))
+
+
 def _source(archive: Archive, path: Path, given: Video | None) -> Video:
     """The analysed video: the given one, the frames in the file, or the files that it names."""
     record = archive.header["video"]
@@ -208,9 +216,11 @@ def _source(archive: Archive, path: Path, given: Video | None) -> Video:
     if record["paths"]:
         return _Elsewhere(record, path)
     shape = (*record["size"], 3)
-    return MemoryVideo(
-        [archive.array(f"frames/{index}", np.uint8, shape) for index in range(len(record["names"]))]
-    )
+    numbers = _range_of(record)
+    frames: list[Any] = [None] * len(record["names"])
+    for index, number in enumerate(numbers):
+        frames[number] = archive.array(f"frames/{index}", np.uint8, shape)
+    return MemoryVideo(frames, numbers)
 
 
 def _as_analysed(video: Video, record: dict[str, Any]) -> Video:
@@ -229,12 +239,12 @@ def _as_analysed(video: Video, record: dict[str, Any]) -> Video:
 
 def _checked(video: Video, record: dict[str, Any], path: Path) -> Video:
     video = _as_analysed(video, record)
-    fingerprint = video.fingerprint if record["paths"] else video.pixel_fingerprint()
-    if (
-        fingerprint != record["fingerprint"]
-        or [*video.size] != record["size"]
-        or len(video) != len(record["names"])
-    ):
+    numbers = _range_of(record)
+    # An iterator was taken no further than the range, so its whole length is not known.
+    has_frames = len(video) >= numbers.stop if "range" in record else len(video) == numbers.stop
+    part = open_video(video, frames=numbers) if has_frames else video
+    fingerprint = part.fingerprint if record["paths"] else part.pixel_fingerprint()
+    if not has_frames or fingerprint != record["fingerprint"] or [*video.size] != record["size"]:
         raise InputError(
             f"{path}: is the analysis of another video than {video.path or 'this one'}; analyse it anew"
         )
@@ -261,11 +271,18 @@ class _Elsewhere(Video):
         stems = {name: index for index, name in enumerate(self.names)}
         self.files = self._places
         if is_folder:
-            frames = [file for file in list_files(self._places[0], IMAGE_SUFFIXES) if file.stem in stems]
+            frames = [file for file in list_files(self._places[0], FRAME_SUFFIXES) if file.stem in stems]
             self.files = sorted(frames, key=lambda file: stems[file.stem])
 
     def _decode(self, index: int) -> np.ndarray:
         return self._video.read(index)
+
+    def read_deep(self, index: int) -> np.ndarray:
+        return self._video.read_deep(index)
+
+    @cached_property
+    def tags(self) -> Tags:
+        return self._video.tags
 
     @cached_property
     def pixel_aspect(self) -> Fraction:
@@ -282,6 +299,6 @@ class _Elsewhere(Video):
                 f"{self._analysis}: its video is no longer at {self._places[0]}; give the video too"
             )
         is_list = len(self._places) == len(self) and self._places[0].is_file()
-        return _checked(
-            ImageVideo(self._places) if is_list else open_video(self._places[0]), self._record, self._analysis
-        )
+        frames = _range_of(self._record) if "range" in self._record else None
+        video = open_video(self._places if is_list else self._places[0], frames=frames)
+        return _checked(video.whole, self._record, self._analysis)
