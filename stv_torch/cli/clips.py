@@ -54,12 +54,9 @@ def segment(
     """Write the masks of every frame."""
     import torch
 
-    from stv_torch.io.video.excerpts import parse_range
-
-    first = (parse_range(frames) or slice(0, None)).start or 0
     masks = given_masks(mask, frame, keyframe)
-    masks = with_prompts(masks, first if frame is None else frame, box or [], point or [])
     clip = _open(video, saved, preset, backbone, flow, flow_weights, device, frames, profile=profile)
+    masks = with_prompts(masks, clip.video.first if frame is None else frame, box or [], point or [])
     start = time.perf_counter()
     run, stream = clip.start(masks, progress=True)
     scores = []
@@ -91,10 +88,10 @@ def _advise(scores: "Tensor", run: "Run") -> None:
             more = f" and {sum(map(len, spans[5:]))} more" if spans[5:] else ""
             note(f"warning: object {name} is probably lost or hidden on frames {', '.join(shown)}{more}")
     if worst := run.frames_to_correct(scores, 3):
-        advice = (
-            f"frame {t} (object {t.object_id}, confidence {scores[t - numbers.start, ids.index(t.object_id)]:.2f})"
-            for t in worst
-        )
+        advice = []
+        for frame in worst:
+            score = scores[numbers.index(frame), ids.index(frame.object_id)]
+            advice.append(f"frame {frame} (object {frame.object_id}, confidence {score:.2f})")
         say(f"most worth correcting: {', '.join(advice)}")
 
 

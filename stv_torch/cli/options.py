@@ -37,7 +37,7 @@ Frame = Annotated[
     int | None,
     Option(
         metavar="N",
-        help="The frame that MASK, --box and --point are of, from 0. By default the one it names, or the first.",
+        help="The frame that MASK, --box and --point are of, from 0. By default MASK's own, or the first.",
     ),
 ]
 Frames = Annotated[

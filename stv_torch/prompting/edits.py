@@ -79,7 +79,7 @@ def read_edits(
 
 
 def box_in_file(source: object, object_id: Any, frame: int, video: Video) -> Prompt | None:
-    """The box that a label file has for one object on a frame, if it gives boxes. An id picks among several."""
+    """The box that a label file has for one object on a frame, if any. The id picks among several."""
     if not isinstance(source, str | PathLike) or Path(source).suffix.lower() not in ANNOTATION_SUFFIXES:
         return None
     masks, boxes = read_masks_and_boxes({frame: source}, video, MaskReader.of(video))
