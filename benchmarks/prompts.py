@@ -18,7 +18,7 @@ from stv_torch.cli.output import table
 from stv_torch.evaluation.datasets import read_ids
 from stv_torch.evaluation.metrics import region_similarity
 from stv_torch.io.images import list_images
-from stv_torch.learning.backbone import load_backbone
+from stv_torch.models.loading import load_backbone
 from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting.segmenter import FrameSegmenter
 from stv_torch.run.opening import OpenClip, Options

@@ -10,7 +10,7 @@ import torch
 from stv_torch.clip.flow_choice import FlowArgument
 from stv_torch.core.devices import resolve_device
 from stv_torch.io.video.sources import VideoSource, open_video
-from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.presets import Preset
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import Masks

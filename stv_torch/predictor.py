@@ -18,7 +18,7 @@ from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.masks.reader import MaskSource
 from stv_torch.io.masks.sources import object_id
 from stv_torch.io.video.sources import VideoSource
-from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.objects.bitmaps import Bitmap
 from stv_torch.objects.edits import Drop, Edit
 from stv_torch.objects.marks import Mark

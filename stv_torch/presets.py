@@ -11,8 +11,8 @@ from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
 from stv_torch.errors import InputError
 from stv_torch.learning.follower import Learned
-from stv_torch.learning.foreign_backbone import BackboneArgument, ForeignBackbone
 from stv_torch.learning.priors import Priors
+from stv_torch.models.foreign_backbone import BackboneArgument, ForeignBackbone
 from stv_torch.motion.flow import Dis
 from stv_torch.propagation.colour_model import ColourMixtures
 from stv_torch.propagation.recurrence import Walk
@@ -57,6 +57,11 @@ class Preset:
     def backbone(self) -> ForeignBackbone | None:
         """The one that takes the built-in one's place, if any."""
         return self.appearance.backbone if isinstance(self.appearance, Learned) else None
+
+    @property
+    def needs_models(self) -> bool:
+        """Whether it is less accurate without the pretrained models."""
+        return isinstance(self.appearance, Learned)
 
     def with_backbone(self, backbone: BackboneArgument, device: torch.device) -> "Preset":
         """The same parts with that backbone, loaded and checked. None changes nothing."""

@@ -11,7 +11,7 @@ from stv_torch.core.devices import own_modes
 from stv_torch.errors import InputError
 from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.video.live import LiveVideo, StandIn
-from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.objects.edits import Drop, Edit
 from stv_torch.presets import Preset
 from stv_torch.prompting.drawing import Prompter

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from stv_torch.cli import annotate, clips, datasets
+from stv_torch.cli import annotate, clips, datasets, models
 from stv_torch.cli.output import note
 from stv_torch.errors import InputError, InputWarning
 
@@ -26,6 +26,7 @@ for command in (
     clips.inspect,
     datasets.benchmark,
     datasets.evaluate,
+    models.models,
 ):
     app.command()(command)
 

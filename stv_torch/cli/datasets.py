@@ -32,6 +32,7 @@ def benchmark(
     from stv_torch.evaluation.ranks import joined_ranks
     from stv_torch.evaluation.report import write_report
     from stv_torch.evaluation.runner import run_benchmark, settings_of
+    from stv_torch.models.loading import require_models
     from stv_torch.run.opening import Options
 
     clips = find_clips(root, split)
@@ -44,6 +45,8 @@ def benchmark(
             backbone=backbone,
             exact_times=profile,
         )
+        if chosen.preset.needs_models:
+            require_models()  # A run would go on without them, and its scores would pass for the preset's.
         settings = settings_of(chosen, flow_weights)
         scores, seconds = run_benchmark(
             clips, output, chosen, settings, ranks, note, progress=ranks.size == 1

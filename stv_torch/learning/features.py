@@ -11,9 +11,9 @@ from typing_extensions import Self
 
 from stv_torch.core.grids import from_host, resize, size_of
 from stv_torch.core.ragged import weighted_rows
-from stv_torch.learning.backbone import load_backbone
 from stv_torch.learning.cues import Cues
-from stv_torch.learning.foreign_backbone import ForeignBackbone
+from stv_torch.models.foreign_backbone import ForeignBackbone
+from stv_torch.models.loading import load_backbone
 
 Box = tuple[slice, slice]  # Rows and columns of the grid. The first and last of each are multiples of 8.
 

@@ -12,7 +12,6 @@ from stv_torch.core.devices import Helper
 from stv_torch.core.grids import from_host
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
-from stv_torch.learning.backbone import load_backbone
 from stv_torch.learning.cues import Cues
 from stv_torch.learning.features import on_level
 from stv_torch.learning.lookout import Lookout
@@ -22,6 +21,7 @@ from stv_torch.learning.pseudo_labels import Observation, PseudoLabels
 from stv_torch.learning.survey import Survey
 from stv_torch.learning.training import Trainer, Training
 from stv_torch.learning.warp import Flows, Warp
+from stv_torch.models.loading import load_backbone
 from stv_torch.propagation.confidence import UNSEEN, Assessor, Signs, agreement
 
 _SPECK = 0.005  # Less than this share of an object's usual area is noise.

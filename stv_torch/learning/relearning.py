@@ -14,11 +14,11 @@ from stv_torch.core.patches import Estimate, Patch, extent
 from stv_torch.learning.classifier import Classifier
 from stv_torch.learning.cues import Cues
 from stv_torch.learning.features import Features, Seen
-from stv_torch.learning.foreign_backbone import ForeignBackbone
 from stv_torch.learning.learner import Learner
 from stv_torch.learning.mean_field import mean_field
 from stv_torch.learning.samples import Samples, concatenate, pick
 from stv_torch.learning.view import View
+from stv_torch.models.foreign_backbone import ForeignBackbone
 
 _PIXELS, _MOST_PIXELS = 150_000, 400_000  # Of the backbone's picture: on the median frame, and on any.
 _OBJECT_SIDE = 170  # The square root of an object's area in that picture,

@@ -14,11 +14,11 @@ from stv_torch.learning.augmentation import Example, ReferenceFrame
 from stv_torch.learning.classifier import Classifier
 from stv_torch.learning.cues import Cues
 from stv_torch.learning.features import Features, Seen
-from stv_torch.learning.foreign_backbone import ForeignBackbone
 from stv_torch.learning.learner import Learner
 from stv_torch.learning.likeness import likeness, mean_features
 from stv_torch.learning.pseudo_labels import PseudoLabels
 from stv_torch.learning.samples import Samples, concatenate, pick
+from stv_torch.models.foreign_backbone import ForeignBackbone
 
 _BUILT_REFERENCES = 32  # Kept from first training, at a few megabytes each.
 _REFERENCES = 4  # The latest keyframes, whose objects are pasted in turn.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from stv_torch.core.grids import Size, resize, sample, size_of
 from stv_torch.core.opencv import cv2
-from stv_torch.learning.backbone import load_backbone
+from stv_torch.models.loading import load_backbone
 from stv_torch.prompting.motion import MotionCues
 from stv_torch.regions.superpixels import slic
 

@@ -17,7 +17,7 @@ from stv_torch.core.stopwatch import Stopwatch
 from stv_torch.io.video.excerpts import FrameRange
 from stv_torch.io.video.frames import Video
 from stv_torch.io.video.sources import VideoSource, open_video
-from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.motion.flow import Flow
 from stv_torch.presets import Preset, resolve_preset
 from stv_torch.prompting.drawing import Prompter

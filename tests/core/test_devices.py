@@ -223,7 +223,7 @@ def test_cuda_agrees_with_the_cpu_and_with_itself(preset):
 
 def test_a_cpu_that_onednn_is_told_to_keep_to_avx2_works_in_float32():
     program = (
-        "import torch; from stv_torch.learning.backbone import fastest_dtype, load_backbone; "
+        "import torch; from stv_torch.models.loading import fastest_dtype, load_backbone; "
         "cpu = torch.device('cpu'); load_backbone(cpu); print(fastest_dtype(cpu))"
     )
     capped = os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX2"}

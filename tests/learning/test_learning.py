@@ -1,15 +1,12 @@
 import numpy as np
 import pytest
-import timm
 import torch
 import torch.nn.functional as F
 from scipy import ndimage
 
-import stv_torch as stv
 from stv_torch.core import devices
 from stv_torch.core.grids import dilate
 from stv_torch.core.patches import Patch
-from stv_torch.learning import backbone
 from stv_torch.learning.classifier import Classifier
 from stv_torch.learning.cues import position_cues
 from stv_torch.learning.features import Features
@@ -57,23 +54,6 @@ def test_dense_logits_equal_those_of_sampled_pixels(generator, classifier_of, an
     classifier = classifier_of(inputs)
     expected = plain_logits(classifier, classifier.parameters, classifier.standardised(inputs))
     torch.testing.assert_close(classifier.logits(levels).flatten(1).T, expected)
-
-
-def test_the_folded_backbone_equals_timms(generator, any_bands):
-    reference = timm.create_model("tf_efficientnet_lite0").eval()
-    reference.load_state_dict(dict(zip(reference.state_dict(), backbone._checkpoint().values(), strict=True)))
-    images = torch.rand(1, 3, 49, 65, generator=generator)
-    with torch.no_grad():
-        expected = reference.blocks[:5](reference.bn1(reference.conv_stem(images * 2 - 1)))
-    torch.testing.assert_close(
-        backbone.Backbone(images.device, torch.float32)(images)[-1], expected, atol=2e-3, rtol=1e-3
-    )
-
-
-def test_other_weights_are_refused(monkeypatch):
-    monkeypatch.setattr(backbone, "_SHA256", "0")
-    with pytest.raises(stv.InputError, match="reinstall"):
-        backbone.Backbone(torch.device("cpu"), torch.float32)
 
 
 def test_distances_and_dilation_agree_with_scipy(generator):

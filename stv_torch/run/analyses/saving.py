@@ -25,7 +25,7 @@ from stv_torch.io.video.frames import ImageVideo, MemoryVideo, Video
 from stv_torch.io.video.sources import open_video
 from stv_torch.io.video.stacks import StackVideo
 from stv_torch.io.video.tags import Tags
-from stv_torch.learning.foreign_backbone import BackboneArgument
+from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
 from stv_torch.presets import PRESETS

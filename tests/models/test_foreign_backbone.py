@@ -14,8 +14,8 @@ from torch import nn
 import stv_torch as stv
 from stv_torch.evaluation.metrics import region_similarity
 from stv_torch.evaluation.runner import settings_of
-from stv_torch.learning.backbone import load_backbone
-from stv_torch.learning.foreign_backbone import ForeignBackbone
+from stv_torch.models.foreign_backbone import ForeignBackbone
+from stv_torch.models.loading import load_backbone
 from stv_torch.run.opening import Options
 from tests.pretended_device import PretendedDevice
 from tests.scenes import scene
@@ -79,14 +79,14 @@ def test_maps_are_normalised_and_aligned_with_the_levels(model, level):
 @pytest.mark.parametrize(
     ("make", "channels"),
     [
-        (convolutions, [16, 24, 128, 112]),
+        (convolutions, [32, 64, 128, 64]),
         (lambda: timm.create_model("resnet10t", features_only=True), [32, 64, 128, 256]),
-        (lambda: timm.create_model("convnext_atto", features_only=True), [16, 40, 80, 256]),
-        (vit, [16, 24, 40, 24]),
-        (lambda: vit(img_size=70, patch_size=7), [16, 24, 24, 112]),
+        (lambda: timm.create_model("convnext_atto", features_only=True), [32, 40, 80, 256]),
+        (vit, [32, 64, 64, 24]),
+        (lambda: vit(img_size=70, patch_size=7), [32, 64, 24, 64]),
         (
             lambda: torchvision.models.SwinTransformer([4, 4], 12, [1, 1], [1, 1], [7, 7]).features,
-            [16, 24, 24, 112],
+            [32, 64, 24, 64],
         ),
     ],
 )
@@ -94,6 +94,45 @@ def test_real_architectures_give_bounded_levels(make, channels):
     maps = ForeignBackbone(make(), CPU)(torch.randint(255, (1, 3, 49, 81), dtype=torch.uint8))
     assert [level.shape[1] for level in maps] == channels
     assert all(level.isfinite().all() for level in maps)
+
+
+SMALL = {"hidden_size": 24, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
+STAGES = {"embed_dim": 8, "depths": [1] * 4, "num_heads": [1] * 4}
+
+
+def from_transformers(name, **options):
+    transformers = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    return getattr(transformers, f"{name}Model")(getattr(transformers, f"{name}Config")(**options))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("Dinov2WithRegisters", SMALL),
+        ("Swin", STAGES),
+        (
+            "Yolos",
+            {**SMALL, "image_size": [224, 224], "num_detection_tokens": 10},
+        ),
+    ],
+)
+def test_a_model_of_transformers_sees_a_change_where_it_is_even_on_a_small_picture(name, options):
+    backbone = ForeignBackbone(from_transformers(name, **options), CPU)
+    plain = torch.full((1, 3, 97, 129), 0.5)
+    marked = plain.clone()
+    marked[0, 0, 32:64, 64:96] = 1
+    change = (backbone(marked)[3] - backbone(plain)[3])[0].float().norm(dim=0)
+    row, column = divmod(int(change.argmax()), change.shape[1])
+    assert 32 <= 16 * row <= 64 and 64 <= 16 * column <= 96
+
+
+@pytest.mark.parametrize("mask_ratio", [0.75, 0.0])
+def test_shuffled_tokens_are_refused(mask_ratio):
+    model, seed = from_transformers("ViTMAE", **SMALL, mask_ratio=mask_ratio), torch.get_rng_state()
+    with pytest.raises(stv.InputError, match="not in the order of the picture's patches"):
+        ForeignBackbone(model, CPU)
+    assert torch.equal(seed, torch.get_rng_state())
 
 
 @pytest.mark.parametrize("make", [convolutions, vit])
@@ -146,6 +185,18 @@ def test_a_name_loads_weights_and_a_saved_analysis_remembers_it(name, hub, clip,
     assert f"backbone {name}" in stv.load(saved).summary and hub.asked == [name, name]
     assert torch.equal(seed, torch.get_rng_state())
     assert "backbone Sequential" in stv.load(saved, backbone=convolutions()).summary
+
+
+def test_an_older_timm_name_loads_the_weights_that_it_stands_for(hub):
+    assert ForeignBackbone("ssl_resnet18", CPU).name == "ssl_resnet18"
+    assert hub.asked == ["resnet18.fb_ssl_yfcc100m_ft_in1k"]
+
+
+def test_with_a_folder_of_models_a_name_is_not_downloaded(hub, monkeypatch, tmp_path):
+    monkeypatch.setenv("STV_MODELS", str(tmp_path))
+    with pytest.raises(stv.InputError, match=r"resnet10t\.c3_in1k\.safetensors: is missing"):
+        ForeignBackbone("resnet10t", CPU)
+    assert not hub.asked
 
 
 def test_a_saved_analysis_says_that_it_lacks_the_module(tmp_path):

@@ -1,13 +1,10 @@
 """Someone else's network as the backbone, with its maps brought onto our four levels."""
 
-import contextlib
 import copy
 import hashlib
 import math
-import sys
 import threading
-import warnings
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -17,18 +14,19 @@ from torch import Tensor, nn
 from stv_torch.core.devices import fastest_dtype
 from stv_torch.core.grids import Size, as_colours, from_host, look_up, resize, size_of
 from stv_torch.core.patches import Patch
-from stv_torch.errors import InputError
-from stv_torch.learning.backbone import load_backbone
-from stv_torch.learning.probing import MapLayout, first_line, probe
+from stv_torch.errors import InputError, first_line
+from stv_torch.models.building import IMAGENET
+from stv_torch.models.loading import load_backbone
+from stv_torch.models.probing import USUAL_SIDE, MapLayout, probe
+from stv_torch.models.timm_names import pretrained_model
 
 BackboneArgument: TypeAlias = "str | nn.Module | None"
 
 _MOST_CHANNELS = (32, 64, 128, 256)  # On each level. The classifier's time and memory grow with them.
-_IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
 
 
 class ForeignBackbone:
-    """Does what `Backbone` does, with a frozen float32 copy of a timm model or of the caller's module.
+    """Does what `ResNetStages` does, with a frozen float32 copy of a timm model or of the caller's module.
 
     The built-in backbone supplies each level for which the model has no map.
     """
@@ -40,14 +38,15 @@ class ForeignBackbone:
             )
         self.is_named = isinstance(source, str)
         self.name = source if isinstance(source, str) else type(source).__name__
-        model = _pretrained(source) if isinstance(source, str) else _copied(source)
+        model = pretrained_model(source) if isinstance(source, str) else _copied(source)
         self._model = model.to(device, torch.float32).eval().requires_grad_(False)
         self._device, self._lock = device, threading.Lock()  # A model may keep state during a call.
         settings = getattr(model, "pretrained_cfg", None) or getattr(model, "default_cfg", None) or {}
         self._mean, self._spread = (
-            np.reshape(settings.get(key, usual), (-1, 1, 1)) for key, usual in _IMAGENET.items()
+            np.reshape(settings.get(key, usual), (-1, 1, 1)) for key, usual in IMAGENET.items()
         )
-        self._layout = probe(model, self.name, device)
+        with torch.random.fork_rng(devices=[]):
+            self._layout = probe(model, self.name, device)
         self._levels = [min(max(round(math.log2(own.stride)) - 1, 0), 3) for own in self._layout.maps]
         self._projections = [
             _projection(own, _MOST_CHANNELS[level] // self._levels.count(level), device)
@@ -69,9 +68,10 @@ class ForeignBackbone:
             if device != self._device:
                 self._model, self._device = self._model.to(device), device
                 self._projections = [matrix.to(device) for matrix in self._projections]
-            maps, projections = self._layout.maps_of(self._model, shown), self._projections
+            maps = self._maps_of(shown)
+            projections = self._projections
         missing = [level for level in range(4) if level not in self._levels]
-        built_in = load_backbone(device)(images, max(missing) + 1) if missing else []
+        built_in = load_backbone(device)(images) if missing else []
         parts = [[built_in[level]] if level in missing else [] for level in range(4)]
         for found, own, level, matrix in zip(maps, self._layout.maps, self._levels, projections, strict=True):
             narrow = (found.float().permute(0, 2, 3, 1) @ matrix).permute(0, 3, 1, 2)
@@ -82,6 +82,17 @@ class ForeignBackbone:
             parts[level].append(look_up(narrow, places).to(fastest_dtype(device)))
         return [torch.cat(part, 1).contiguous(memory_format=torch.channels_last) for part in parts]
 
+    def _maps_of(self, shown: Tensor) -> list[Tensor]:
+        try:
+            return self._layout.maps_of(self._model, shown)
+        except torch.OutOfMemoryError:
+            raise
+        except (RuntimeError, ValueError, AssertionError, IndexError) as error:
+            raise InputError(
+                f"backbone {self.name}: fails on a {tuple(shown.shape)} image ({first_line(error)}); "
+                "give a module that takes any size, or one whose img_size states the size that it takes"
+            ) from error
+
     def _fitted(self, images: Tensor) -> tuple[Tensor, Size]:
         """The model's input, and how many pixels of the images it covers from their top left corner."""
         mean, spread = (from_host(values, images.device) for values in (self._mean, self._spread))
@@ -89,8 +100,10 @@ class ForeignBackbone:
         if layout.fixed_size is not None:
             return resize(shown, layout.fixed_size).contiguous(), size
         # Where the model wants whole cells, cutting our one odd line is cheaper than padding it to a cell.
-        height, width = (math.ceil((side - 1) / layout.unit) * layout.unit + layout.extra for side in size)
-        padded = F.pad(shown, (0, layout.unit, 0, layout.unit), mode="replicate")
+        # Some models, such as Swin, fail on a picture that is smaller than their windows.
+        cells = (math.ceil(max(side - 1, USUAL_SIDE) / layout.unit) for side in size)
+        height, width = (count * layout.unit + layout.extra for count in cells)
+        padded = F.pad(shown, (0, max(0, width - size[1]), 0, max(0, height - size[0])), mode="replicate")
         return padded[..., :height, :width].contiguous(), (height, width)
 
 
@@ -117,38 +130,3 @@ def _copied(module: nn.Module) -> nn.Module:
         raise InputError(
             f"backbone {name}: cannot be copied ({first_line(error)}); give a module that copy.deepcopy takes"
         ) from error
-
-
-def _pretrained(name: str) -> nn.Module:
-    with warnings.catch_warnings():  # Importing it adds warning filters, which are the caller's.
-        import timm
-
-    if ":" not in name:  # Such names say where the weights are.
-        if not timm.is_model(name):
-            raise InputError(
-                f"backbone {name!r} is not a timm model; timm.list_models(pretrained=True) has the names"
-            )
-        known = timm.list_pretrained()
-        if not any(name in (tagged, tagged.split(".")[0]) for tagged in known):
-            raise InputError(
-                f"backbone {name!r} has no pretrained weights in timm; choose another, or give a module"
-            )
-    # The first choice that the model's class takes: a ViT for any size, maps of all stages, or as it is.
-    choices: list[dict[str, Any]] = [{"dynamic_img_size": True}, {"features_only": True}]
-    with torch.random.fork_rng(devices=[]), contextlib.redirect_stdout(sys.stderr):
-        try:
-            options = next((choice for choice in choices if _takes(timm, name, choice)), {})
-            return timm.create_model(name, pretrained=True, **options)
-        except Exception as error:
-            raise InputError(
-                f"backbone {name!r}: its pretrained weights could not be loaded ({first_line(error)}); "
-                "go online once so that timm can cache them, or give a module that has its weights"
-            ) from error
-
-
-def _takes(timm: Any, name: str, options: dict[str, Any]) -> bool:
-    try:
-        timm.create_model(name, **options)
-    except (TypeError, RuntimeError, AssertionError, AttributeError):
-        return False
-    return True

@@ -7,30 +7,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from stv_torch.core.grids import Size, from_host, resize, size_of
-from stv_torch.errors import InputError
+from stv_torch.errors import InputError, first_line
 
-_SIDE = 224  # A multiple of the usual strides and patch sizes.
+USUAL_SIDE = 224  # A multiple of the usual strides and patch sizes.
 _COARSEST = 32  # Maps of a larger stride say too little about place.
+_MOST_OTHER_TOKENS = 16  # Class and register tokens.
+_TRIALS = 3  # Pictures that are changed in places, to see whether the tokens of those places change.
+_LEAST_CORRELATION = 0.25  # Between the two. Shuffled tokens have about 0.
 
 
 class MapLayout(NamedTuple):
     """One of a model's outputs."""
 
     number: int  # among them all
-    form: str  # "NCHW", "NHWC", or "NLC" for tokens, of which the patches' come last
+    form: str  # "NCHW", "NHWC", or "NLC" for tokens
     stride: float
     channels: int
     spread: float
+    trailing: int = 0  # tokens after those of the patches
 
     def of(self, outputs: list[Tensor], shown: Size) -> Tensor:
         """(1, D, h, w)."""
         found = outputs[self.number]
         if self.form == "NLC":
             height, width = (int(side // self.stride) for side in shown)
-            found = found[:, -height * width :].unflatten(1, (height, width))
+            end = found.shape[1] - self.trailing
+            found = found[:, end - height * width : end].unflatten(1, (height, width))
         return found if self.form == "NCHW" else found.permute(0, 3, 1, 2)
 
 
@@ -54,7 +60,7 @@ class Layout(NamedTuple):
 def probe(model: nn.Module, name: str, device: torch.device) -> Layout:
     """The layout of a model that is on `device`."""
     patch = _patch_side(model)
-    side, failure = patch * round(_SIDE / patch), None
+    side, failure = patch * round(USUAL_SIDE / patch), None
     free = side, 2 * side
     for size in (free, *_stated_sizes(model)):
         try:
@@ -78,6 +84,7 @@ def probe(model: nn.Module, name: str, device: torch.device) -> Layout:
         )
     if not all(0 < own.spread < math.inf for own in maps):
         raise InputError(f"backbone {name}: gives constant or non-finite features; check its weights")
+    maps = [_in_order(own, model, name, size, device) if own.form == "NLC" else own for own in maps]
     if size != free:
         return Layout(maps, 1, 0, size)
     # A model may be coarser inside than in what it gives.
@@ -90,9 +97,30 @@ def probe(model: nn.Module, name: str, device: torch.device) -> Layout:
     return layout
 
 
-def first_line(error: BaseException | None) -> str:
-    """Enough of another library's error for one line of ours."""
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:160]
+def _in_order(tokens: MapLayout, model: nn.Module, name: str, size: Size, device: torch.device) -> MapLayout:
+    """The layout under which each token answers to its own patch. A shape alone does not show that."""
+    random = np.random.default_rng(0)
+    grid = int(size[0] // tokens.stride), int(size[1] // tokens.stride)
+    picture = _picture(size, device)
+    before = _outputs(model, picture)[tokens.number].float()
+    repainted = random.random((_TRIALS, *grid)) < 0.25
+    changes = []
+    for patches in repainted:
+        mask = F.interpolate(from_host(patches[None, None], device), size)
+        after = _outputs(model, picture * (1 - 2 * mask))[tokens.number].float()
+        changes.append((1 - F.cosine_similarity(before, after, dim=2))[0].cpu().numpy())
+    ranks = np.argsort(np.argsort(changes))  # A ViT has a few tokens that change wildly wherever they lie.
+    count = math.prod(grid)
+    correlations = [
+        np.corrcoef(ranks[:, start : start + count].ravel(), repainted.ravel())[0, 1]
+        for start in range(ranks.shape[1] - count, -1, -1)
+    ]
+    if max(correlations) < _LEAST_CORRELATION:
+        raise InputError(
+            f"backbone {name}: its tokens are not in the order of the picture's patches, as where a masked "
+            "autoencoder drops and shuffles them; load its weights into a plain ViT"
+        )
+    return tokens._replace(trailing=int(np.argmax(correlations)))
 
 
 def _outputs(model: Any, images: Tensor) -> list[Tensor]:
@@ -126,7 +154,7 @@ def _map_layout(number: int, outputs: list[Tensor], shown: Size, patch: int) -> 
         fitting = (
             stride
             for stride in (patch, 2 * patch, 4 * patch, 8 * patch, 8, 14, 16, 32)
-            if 0 <= shape[1] - (height // stride) * (width // stride) <= 16  # Class and register tokens.
+            if 0 <= shape[1] - (height // stride) * (width // stride) <= _MOST_OTHER_TOKENS
         )
         form, stride = "NLC", next(fitting, math.inf)
     else:
@@ -146,7 +174,7 @@ def _patch_side(model: nn.Module) -> int:
 def _stated_sizes(model: nn.Module) -> list[Size]:
     """Those that a model of one fixed size may take, the likeliest first."""
     stated = [getattr(part, key, None) for part in model.modules() for key in ("img_size", "image_size")]
-    stated += [getattr(model, "pretrained_cfg", {}).get("input_size"), _SIDE]
+    stated += [getattr(model, "pretrained_cfg", {}).get("input_size"), USUAL_SIDE]
     sizes = ((size, size) if isinstance(size, int) else size for size in stated)
     return list(dict.fromkeys((size[-2], size[-1]) for size in sizes if isinstance(size, tuple | list)))
 

@@ -1,0 +1,67 @@
+"""The networks of a process, each loaded once for a device, and what stands in where one cannot be had."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from stv_torch.core.devices import fastest_dtype
+from stv_torch.errors import InputWarning
+from stv_torch.models.catalogue import DINO, MODELS, RESNET, Model
+from stv_torch.models.dino import Dino
+from stv_torch.models.filter_bank import FilterBank
+from stv_torch.models.resnet import ResNetStages
+from stv_torch.models.store import MissingModel, read_weights
+
+Network = TypeVar("Network")
+
+_PATIENCE = 7.0  # Seconds that a run waits for the hub to answer, before it goes on without the models.
+
+_lock = threading.Lock()
+_networks: dict[tuple[Model, torch.device, torch.dtype], Any] = {}
+_missing: set[Model] = set()  # These are not asked for again, so a process waits and warns once.
+
+
+def load_backbone(device: torch.device) -> ResNetStages | FilterBank:
+    """What gives the classifier its features: ResNet-18, or without its weights, fixed filters."""
+    return _load(RESNET, ResNetStages, device) or FilterBank(fastest_dtype(device))
+
+
+def load_dino(device: torch.device) -> Dino | None:
+    """DINOv2, or None without its weights."""
+    return _load(DINO, Dino, device)
+
+
+def require_models() -> None:
+    """Fetch and check all models, however long that takes, or raise MissingModel.
+
+    Runs that start afterwards use them, even if earlier ones had to do without.
+    """
+    for model in MODELS:
+        read_weights(model)
+    with _lock:
+        _missing.clear()
+
+
+def _load(
+    model: Model,
+    build: Callable[[dict[str, Tensor], torch.device, torch.dtype], Network],
+    device: torch.device,
+) -> Network | None:
+    dtype = fastest_dtype(device)
+    key = (model, device, dtype)
+    with _lock:
+        if key not in _networks and model not in _missing:
+            try:
+                weights = safetensors.torch.load(read_weights(model, patience=_PATIENCE))
+            except MissingModel as error:
+                _missing.update(MODELS)
+                message = f"{error}. Going on without the pretrained models, which is less accurate"
+                warnings.warn(message, InputWarning, stacklevel=2)
+            else:
+                _networks[key] = build(weights, device, dtype)
+        return _networks.get(key)
