@@ -19,6 +19,7 @@ from stv_torch.matting import pull_matte
 
 FRAMES = 10
 MARKED = (0, 5)  # The frames whose true mask is given.
+HAIRS = {"hair": 700, "wisps": 200}
 # The edge, the photographs of the object and of the background, and the object's step in pixels at 480p.
 CLIPS = {
     "defocused cat": ("defocus", "chelsea", "rocket", (3, 1)),
@@ -27,12 +28,14 @@ CLIPS = {
     "fast cup": ("motion", "coffee", "rocket", (10, -2)),
     "hairy cat": ("hair", "chelsea", "rocket", (3, 1)),
     "hairy tissue": ("hair", "immunohistochemistry", "astronaut", (0.3, 0)),
+    "wispy cup": ("wisps", "coffee", "hubble_deep_field", (2, -1)),
 }
 OTHER_CLIPS = {  # Not used for tuning.
     "defocused face": ("defocus", "astronaut", "immunohistochemistry", (4, -1)),
     "fast cat": ("motion", "chelsea", "hubble_deep_field", (12, 2)),
     "hairy cup": ("hair", "coffee", "immunohistochemistry", (2, 1)),
     "hairy retina": ("hair", "retina", "rocket", (5, 0)),
+    "wispy tissue": ("wisps", "immunohistochemistry", "rocket", (1, 1)),
 }
 
 app = typer.Typer(add_completion=False)
@@ -61,7 +64,7 @@ def silhouette(edge: str, side: int, scale: float, seed: int) -> np.ndarray:
         [np.cos(angles), np.sin(angles)]
     )
     canvas = cv2.fillPoly(np.zeros((4 * side, 4 * side), np.uint8), [outline.astype(np.int32)], 255)
-    for place in random.integers(len(angles), size=700 if edge == "hair" else 0):
+    for place in random.integers(len(angles), size=HAIRS.get(edge, 0)):
         headings = angles[place] + random.normal(0, 0.35) + random.normal(0, 0.12) * np.arange(6)
         steps = np.column_stack([np.cos(headings), np.sin(headings)]) * random.uniform(3, 14) * 4 * scale / 6
         hair = outline[place] + np.cumsum([-steps[0], *steps, steps[-1]], 0)

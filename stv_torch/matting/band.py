@@ -13,6 +13,7 @@ from stv_torch.core.opencv import cv2
 RING = 3  # Pixels beyond the open ones that are listed too, since their windows reach the open ones.
 _CELL = 1.4  # The side of a cell, in reaches.
 _OPEN_SHARE = 0.7  # Of a thin part's half-width. Its core stays solid, and that of a narrow gap stays clear.
+_SHORT_OF_REACH = 0.45  # Depths are counted from between pixels, and the reach from the nearest one beyond.
 _SMOOTHING = 1.0  # In pixels. It takes the staircase out of the distances.
 
 
@@ -37,6 +38,11 @@ class Band(NamedTuple):
         """U."""
         return len(self.room)
 
+    def windows(self) -> tuple[Tensor, Tensor]:
+        """The (9, M) places of each pixel's 3x3 window, and (M,) whether all of that is listed."""
+        places = self.neighbours[1:4, 1:4].flatten(0, 1)
+        return places, (places == places[4]).sum(0) == 1
+
     def sums(self, values: Tensor) -> Tensor:
         """(C, h, w): the (C, M) values added up in each cell."""
         sums = values.new_zeros(len(values), self.grid[0] * self.grid[1])
@@ -57,7 +63,7 @@ def find_band(mask: np.ndarray, reach: int, device: torch.device) -> Band:
     inside = mask.ravel()[listed]
     square = np.ones((4 * reach + 1,) * 2, np.uint8)
     thickest = [cv2.dilate(side, square).ravel()[listed] for side in (inward, outward)]
-    room = np.minimum(reach, np.where(inside, *thickest) * _OPEN_SHARE)
+    room = np.minimum(reach - _SHORT_OF_REACH, np.where(inside, *thickest) * _OPEN_SHARE)
     is_open = depth.ravel()[listed] < room
     order = np.argsort(~is_open, kind="stable")
     listed = listed[order]
@@ -82,6 +88,14 @@ def find_band(mask: np.ndarray, reach: int, device: torch.device) -> Band:
         grid=grid,
         reach=reach,
     )
+
+
+def gathered(values: Tensor, places: Tensor) -> Tensor:
+    """`values[..., places]`. A row at a time is several times faster on a CPU."""
+    flat = places.flatten()
+    if values.ndim == 1:
+        return values.index_select(0, flat).view(places.shape)
+    return torch.stack([row.index_select(0, flat) for row in values]).view(len(values), *places.shape)
 
 
 def blurred(values: Tensor, sigma: float) -> Tensor:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stv_torch.matting.band import Band, blurred
+from stv_torch.matting.band import Band, blurred, gathered
 
 _PROFILE_CELLS = 1.0  # How far along the edge colours are averaged, so that textures cancel.
 _SHARPNESS_CELLS = 3.0  # And how far the sharpness is.
+_OUTLINE_SHARE = 0.7  # What the whole outline counts for, against a stretch of it with typical contrast.
 _FAINT = 0.02  # An edge of less contrast shows nothing of its softness, and is taken to be hard.
 _TEXTURE_SHARE = 0.5  # So is one whose squared contrast is under this share of the variance beside it.
 _BLUR_OF_A_STEP = 1.0  # In pixels: a Gaussian edge of that deviation has about 0.7 of its rise within two.
@@ -30,34 +31,58 @@ class Guess(NamedTuple):
     weight: Tensor
 
 
-def edge_blur(band: Band, colours: Tensor) -> Tensor:
-    """(U,) how blurred the picture's edge is: the deviation of a Gaussian, in pixels. 0 is a hard edge.
+class Edge(NamedTuple):
+    """What the picture's edge is like, near each open pixel."""
 
-    The (3, M) colours are averaged along the edge, by their distance from it. The sharpness is the share of
-    that profile's whole rise that falls within its steepest two pixels.
+    blur: Tensor  # the deviation of a Gaussian, in pixels; 0 on a hard edge
+    detail: Tensor  # the energy of the finest detail just outside it, over the edge's squared contrast
+
+
+def measure_edge(band: Band, colours: Tensor) -> Edge:
+    """The (3, M) colours are averaged along the edge, by their distance from it.
+
+    The sharpness is the share of that profile's whole rise that falls within its steepest two pixels.
+    Of the detail, only what the background lacks is counted.
     """
-    bins = 2 * band.reach + 2
-    place = (band.distance + band.reach + 1).clamp_(1, bins - 2).long()
-    place[band.open_count :] = band.inside[band.open_count :].long() * (bins - 1)
-    values = torch.cat([colours, colours.square().sum(0, keepdim=True), torch.ones_like(colours[:1])])
-    sums = values.new_zeros(5, bins * band.grid[0] * band.grid[1])
-    sums.index_add_(1, place * (band.grid[0] * band.grid[1]) + band.cells, values)
-    sums = blurred(sums.view(-1, *band.grid), _PROFILE_CELLS).view(5, bins, *band.grid)
-    counts = sums[4]
+    windows, is_whole = band.windows()
+    detail = (colours - gathered(colours, windows).mean(1)).square().sum(0)
+    values = torch.stack([*colours, colours.square().sum(0), detail, torch.ones_like(detail)])
+    sums = _by_distance(band, values * is_whole)
+    counts = sums[5]
     profile = sums[:3] / (counts + _TINY)
+    middle = len(counts) // 2
     near = max(2, band.reach // 4)  # The mask may be that far off the picture's edge.
-    before = slice(bins // 2 - near - 1, bins // 2 + near - 1)
-    after = slice(bins // 2 - near + 1, bins // 2 + near + 1)
+    before = slice(middle - near - 1, middle + near - 1)
+    after = slice(middle - near + 1, middle + near + 1)
     is_seen = torch.minimum(counts[before], counts[after]) > 1
     steepest = ((profile[:, after] - profile[:, before]).square().sum(0).sqrt() * is_seen).amax(0)
     rise = (profile[:, -1] - profile[:, 0]).square().sum(0).sqrt().maximum(steepest)
-    weight = torch.minimum(counts[0], counts[-1]).minimum(counts[bins // 2])
+    weight = torch.minimum(counts[0], counts[-1]).minimum(counts[middle])
     variances = sums[3] / (counts + _TINY) - profile.square().sum(0)
     doubt = _FAINT**2 + _TEXTURE_SHARE * torch.minimum(variances[0], variances[-1]).clamp_min_(0)
-    moments = weight * (torch.stack([steepest * rise, rise * rise]) + doubt)
-    moments = band.at_open_pixels(blurred(moments, _SHARPNESS_CELLS)) + _TINY
-    sharpness = (moments[0] / moments[1]).clamp_(0.01, 1)
-    return _BLUR_OF_A_STEP * (sharpness**-2 - 1).sqrt_()
+    fringe = slice(max(1, middle - 1 - max(2, band.reach // 2)), middle - 1)
+    more_detail = sums[4, fringe].sum(0) / (counts[fringe].sum(0) + _TINY) - sums[4, 0] / (counts[0] + _TINY)
+    moments = weight * torch.stack([steepest * rise + doubt, rise * rise + doubt, more_detail])
+    # Where the contrast is poor, the rest of the object's outline says more than this stretch of it.
+    typical = moments.sum((1, 2), keepdim=True) / (weight.sum() + _TINY)
+    moments = band.at_open_pixels(blurred(moments + _OUTLINE_SHARE * weight * typical, _SHARPNESS_CELLS))
+    sharpness = ((moments[0] + _TINY) / (moments[1] + _TINY)).clamp_(0.01, 1)
+    return Edge(_BLUR_OF_A_STEP * (sharpness**-2 - 1).sqrt_(), moments[2] / (moments[1] + _TINY))
+
+
+def _by_distance(band: Band, values: Tensor) -> Tensor:
+    """(C, B, h, w) sums of (C, M) values around each cell, in B bins of distance that are a pixel wide.
+
+    The first bin has the sure background, and the last the sure object.
+    """
+    bins = 2 * band.reach + 2
+    cell_count = band.grid[0] * band.grid[1]
+    place = (band.distance + band.reach + 1).clamp_(1, bins - 2).long()
+    place[band.open_count :] = band.inside[band.open_count :].long() * (bins - 1)
+    sums = values.new_zeros(len(values), bins * cell_count).index_add_(
+        1, place * cell_count + band.cells, values
+    )
+    return blurred(sums.view(-1, *band.grid), _PROFILE_CELLS).view(len(values), bins, *band.grid)
 
 
 def by_colour(band: Band, colours: Tensor, alpha: Tensor, trust: Tensor) -> Guess:
@@ -79,7 +104,7 @@ def by_colour(band: Band, colours: Tensor, alpha: Tensor, trust: Tensor) -> Gues
             for i in range(4)
         ]
     )
-    slopes = _solved(covariance[:3], covariance[3])
+    slopes = solve_three(covariance[:3], covariance[3])
     fit = ((slopes * covariance[3]).sum(0) / (moments[3, 3] + 1e-4)).clamp_(0, _MOST_FIT)
     slopes /= fit.clamp_min(_LEAST_FIT)
     offset = means[3] - (slopes * means[:3]).sum(0)
@@ -90,7 +115,7 @@ def by_colour(band: Band, colours: Tensor, alpha: Tensor, trust: Tensor) -> Gues
     return Guess(guess.clamp_(0, 1), model[4] / unexplained)
 
 
-def _solved(matrices: Tensor, vectors: Tensor) -> Tensor:
+def solve_three(matrices: Tensor, vectors: Tensor) -> Tensor:
     """(3, ...) x with matrices x = vectors, for (3, 3, ...) positive definite ones, by elimination."""
     rows = torch.cat([matrices, vectors[:, None]], 1)
     for index in range(3):

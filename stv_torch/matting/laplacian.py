@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from stv_torch.matting.band import Band
+from stv_torch.matting.band import Band, gathered
 
 _EPSILON = 1e-5  # As in the paper. Colours that differ by less than its root cannot make an edge.
 _TINY = 1e-12
@@ -22,10 +22,8 @@ class Laplacian:
     def __init__(self, band: Band, colours: Tensor) -> None:
         """`colours` is (3, M), in [0, 1]."""
         count = band.open_count
-        windows = band.neighbours[1:4, 1:4].flatten(0, 1)
-        # A window counts if all its pixels are listed, so that only the middle one is the pixel itself.
-        is_whole = (windows == windows[4]).sum(0) == 1
-        whitened = _whitened(_gathered(colours, windows)) * is_whole
+        windows, is_whole = band.windows()
+        whitened = _whitened(gathered(colours, windows)) * is_whole
         entries = colours.new_zeros(5, 5, count)
         for place, (row, column) in enumerate(product(range(3), repeat=2)):
             # Equation 12, for the window that has the open pixel at that row and column.
@@ -33,15 +31,15 @@ class Laplacian:
             affinities.addcmul_(whitened[1], whitened[1, place]).addcmul_(whitened[2], whitened[2, place])
             centres = band.neighbours[3 - row, 3 - column, :count]
             is_there = centres != windows[4, :count] if place != 4 else 1
-            part = _gathered(affinities, centres).mul_(is_there).view(3, 3, count)
+            part = gathered(affinities, centres).mul_(is_there).view(3, 3, count)
             entries[2 - row : 5 - row, 2 - column : 5 - column] -= part
         entries[2, 2] -= entries.sum((0, 1))  # Each row sums to 0.
         self._entries = entries.view(25, count)
-        self._columns = band.neighbours[..., :count].reshape(25, count)
+        self._columns = band.neighbours[..., :count].reshape(25, count).contiguous()
 
     def times(self, alpha: Tensor) -> Tensor:
         """(U,) L times the (M,) alpha."""
-        return _gathered(alpha, self._columns).mul_(self._entries).sum(0)
+        return gathered(alpha, self._columns).mul_(self._entries).sum(0)
 
     def solve(self, alpha: Tensor, targets: Tensor, weights: Tensor, steps: int) -> Tensor:
         """(M,) alpha a whose open pixels are nearer the minimum of aᵀLa + Σ weights (a - targets)².
@@ -65,13 +63,6 @@ class Laplacian:
             direction.mul_(new_size / size.clamp_min(_TINY)).add_(scaled)
             size = new_size
         return alpha.clamp_(0, 1)
-
-
-def _gathered(values: Tensor, places: Tensor) -> Tensor:
-    """`values[..., places]`. A row at a time is several times faster on a CPU."""
-    if values.ndim == 1:
-        return values.index_select(0, places.flatten()).view(places.shape)
-    return torch.stack([_gathered(row, places) for row in values])
 
 
 def _whitened(windows: Tensor) -> Tensor:

@@ -10,12 +10,16 @@ from torch import Tensor
 from stv_torch.core.grids import from_host
 from stv_torch.core.opencv import cv2
 from stv_torch.matting.alpha import band_alpha
-from stv_torch.matting.band import RING, find_band
+from stv_torch.matting.band import RING, Band, find_band
 from stv_torch.matting.colours import unmixed
+from stv_torch.matting.cues import Edge, measure_edge
 from stv_torch.matting.edges import check_edge, feathered, grown
+from stv_torch.matting.enlarging import enlarge, shrunk
 
 _REACH = 1 / 60  # Of the frame's shorter side: how far from the mask's edge a matte may be soft.
-_LEAST_REACH = 4  # In pixels.
+_LEAST_REACH = 5  # In pixels.
+_CRAMPED_BLUR = 0.45  # In reaches. An outline that is more blurred gets twice the reach.
+_WORKING_SIDE = 500  # A frame whose shorter side is twice this or more is solved on a smaller copy.
 _VISIBLE = 0.5 / 255  # Less alpha is rounded to nothing in 8 bits.
 
 
@@ -62,17 +66,37 @@ def pull_matte(picture: Tensor, mask: Tensor, *, grow: float = 0, feather: float
     """
     check_edge(grow, feather)
     reach = _reach(picture)
+    factor = max(1, min(picture.shape[1:]) // _WORKING_SIDE)
     on_host = mask.cpu().numpy()
-    window = _window(on_host, reach + RING + math.ceil(max(grow, 0)) + math.ceil(feather))
-    inside = np.ascontiguousarray(on_host[window])
-    alpha = from_host(inside, picture.device)
-    if inside.any() and not inside.all():
-        band = find_band(inside, reach, picture.device)
-        colours = picture[:, window[0], window[1]].permute(1, 2, 0).reshape(-1, 3)[band.pixels]
-        alpha.view(-1)[band.pixels[: band.open_count]] = band_alpha(band, colours.T.contiguous() / 255)
+    window = _window(on_host, 2 * reach + RING * factor + math.ceil(max(grow, 0)) + math.ceil(feather))
+    alpha = _alpha(picture[:, window[0], window[1]], np.ascontiguousarray(on_host[window]), reach, factor)
     moved = grown(alpha, grow)
     # What growing takes in is shown as it is. What feathering adds takes the object's colour.
     return Matte(window, picture, feathered(moved, feather), torch.maximum(alpha, moved))
+
+
+def _alpha(picture: Tensor, mask: np.ndarray, reach: int, factor: int) -> Tensor:
+    """(H, W) for a (3, H, W) picture and its mask. It is solved at a size that is `factor` times smaller."""
+    alpha = from_host(mask, picture.device)
+    small, inside = shrunk(picture, mask, factor) if factor > 1 else (picture, mask)
+    if not inside.any() or inside.all():
+        return alpha
+    band, colours, edge = _measured_band(small, inside, round(reach / factor))
+    if edge.blur.mean() > _CRAMPED_BLUR * band.reach:
+        band, colours, edge = _measured_band(small, inside, 2 * band.reach)
+    found = band_alpha(band, colours, edge)
+    if factor > 1:
+        enlarge(alpha, picture, band, colours, found, factor)
+    else:
+        alpha.view(-1)[band.pixels[: band.open_count]] = found.alpha
+    return alpha
+
+
+def _measured_band(picture: Tensor, mask: np.ndarray, reach: int) -> tuple[Band, Tensor, Edge]:
+    """The band, its (3, M) colours in [0, 1], and what its edge is like."""
+    band = find_band(mask, reach, picture.device)
+    colours = picture[:, band.pixels // mask.shape[1], band.pixels % mask.shape[1]].contiguous() / 255
+    return band, colours, measure_edge(band, colours)
 
 
 def _reach(picture: Tensor) -> int:
