@@ -15,14 +15,17 @@ from stv_torch.io.limits import MOST_TEXT_BYTES, check_file
 _NOT_WESTERN = re.compile(
     r"[^\0-\x7f]{3}|[^\0-\x7f]\\|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])|[\ufffd\u0192\u2020\u2021\u2030]"
 )
+_FOREIGN_WORD = re.compile(rb"[A-Za-z]*(?:[\x80-\xff][\x40-\x7e]?[A-Za-z]*)+")
+_SAMPLE_BYTES = 512  # Labels are short, and charset-normalizer does not judge the language of so little.
 _EASTERN = r"[^\ue000-\uf8ff\uff61-\uff9f]+"  # Those are what another code page tends to look like.
-_CODE_PAGES = (  # Each with the pattern of its words, the choosiest first.
-    ("cp1251", "Windows-1251", r"[\u0401-\u042f]?[\u0430-\u0457]{2,}"),
-    ("euc_kr", "EUC-KR", r"[\uac00-\ud7a3]{2,}"),
-    ("cp932", "Shift-JIS", _EASTERN),
-    ("gbk", "GBK", _EASTERN),
-    ("cp950", "Big5", _EASTERN),
-)
+# The code pages of Windows, each with the letters of its words. In a tie the choosier one, above, wins.
+_CODE_PAGES = {
+    "cp1251": ("Windows-1251", r"[\u0401-\u042f]?[\u0430-\u0457]+|[\u0401-\u042f]+"),
+    "euc_kr": ("EUC-KR", r"[\uac00-\ud7a3]{2,}"),
+    "cp932": ("Shift-JIS", _EASTERN),
+    "gbk": ("GBK", _EASTERN),
+    "cp950": ("Big5", _EASTERN),
+}
 
 
 def read_text(path: Path) -> str:
@@ -54,10 +57,21 @@ def _from_code_page(content: bytes, path: Path) -> str:
 
 
 def _readings(content: bytes) -> Iterator[tuple[str, str]]:
-    for codec, name, word in _CODE_PAGES:
+    """The texts that `content` may be, the likeliest first, each with the name of its encoding.
+
+    charset-normalizer is shown the labels alone, since the numbers and keys around them are in no language.
+    """
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(dict.fromkeys(_FOREIGN_WORD.findall(content))) + b" "
+    sample = words * -(-_SAMPLE_BYTES // len(words))
+    guesses = from_bytes(sample, threshold=1, cp_isolation=list(_CODE_PAGES))
+    oddness = {codec: guess.chaos for guess in guesses for codec in guess.could_be_from_charset}
+    for codec in sorted((codec for codec in _CODE_PAGES if codec in oddness), key=oddness.__getitem__):
+        name, letters = _CODE_PAGES[codec]
         with contextlib.suppress(UnicodeDecodeError):
             text = content.decode(codec)
-            if all(re.fullmatch(word, run) for run in re.findall(r"[^\0-\x7f]+", text)):
+            if all(re.fullmatch(letters, run) for run in re.findall(r"[^\0-\x7f]+", text)):
                 yield text, name
 
 
