@@ -83,6 +83,10 @@ class Excerpt(Video):
         return [time - times[0] for time in times]
 
     @cached_property
+    def rate(self) -> Fraction:
+        return self._whole.rate
+
+    @cached_property
     def pixel_aspect(self) -> Fraction:
         return self._whole.pixel_aspect
 

@@ -83,7 +83,7 @@ class FileVideo(Video):
             return True
         start = self._key_before(numbers.start)
         with contextlib.suppress(av.FFmpegError, OSError):
-            for position, frame in _frames(self.files[0], self._version, self._stamps, self._starts(start)):
+            for position, frame in self._frames_from(start):
                 if not self._is_as_counted(position, frame):
                     break
                 if position == numbers[-1]:
@@ -111,9 +111,9 @@ class FileVideo(Video):
     def _key_before(self, index: int) -> int:
         return self._keys[bisect.bisect_right(self._keys, index) - 1]
 
-    def _starts(self, key: int) -> list[int]:
-        """Where to seek for a key frame. Some containers land too late, so an earlier one is tried next."""
-        return list(dict.fromkeys([key, self._key_before(max(0, key - 1)), 0]))
+    def _frames_from(self, key: int) -> Iterator[tuple[int, Any]]:
+        earlier = self._key_before(max(0, key - 1))
+        return _frames(self.files[0], self._version, self._stamps, key, earlier)
 
     def _frame(self, index: int) -> Any:
         if index in self._decoded:
@@ -124,7 +124,7 @@ class FileVideo(Video):
         first = max(0, index - run) if index < self._next else index
         key = self._key_before(first)
         if not key <= self._next <= first or self._process != os.getpid():
-            self._decoder = _frames(self.files[0], self._version, self._stamps, self._starts(key))
+            self._decoder = self._frames_from(key)
             self._process = os.getpid()
         self._decoded, self._next = {}, -1
         try:
@@ -177,7 +177,7 @@ class FileVideo(Video):
             stream = video_stream(container, path)
             shown = shown_packets(container, stream)
             stamps: list[Any] = [packet.stamp for packet in shown]
-            first = [frame for _, frame in islice(_frames(path, self._version, stamps, [0]), _TRIED_FRAMES)]
+            first = [frame for _, frame in islice(_frames(path, self._version, stamps, 0, 0), _TRIED_FRAMES)]
             is_regular = len(set(stamps)) == len(stamps) > _TRIED_FRAMES
             if not is_regular or [frame.pts for frame in first] != stamps[:_TRIED_FRAMES]:
                 return False
@@ -226,6 +226,7 @@ class FileVideo(Video):
                 self.levels = levels_for(ranges, np.dtype(np.uint16)) if ranges else None
 
     def _note_tags(self, container: Any, stream: Any, frame: Any) -> None:
+        self._stated_rate = stream.guessed_rate
         self._colour_tags = colour_tags(frame, stream.codec_context)
         places = [stream, container, *container.streams]
         stated = (
@@ -310,15 +311,20 @@ def _is_cover(stream: Any) -> bool:
 
 
 def _frames(
-    path: Path, version: tuple[int, int], stamps: list[int | None], starts: list[int]
+    path: Path, version: tuple[int, int], stamps: list[int | None], key: int, earlier: int
 ) -> Iterator[tuple[int, Any]]:
-    """Numbered frames from the first of the key frames `starts` on which seeking lands."""
-    for start in starts:
+    """Numbered frames from the key frame `key` on.
+
+    Seeking may land past it, as in a transport stream. Then the `earlier` key frame is sought, and at last
+    the frames come from the video's start.
+    """
+    for sought in dict.fromkeys((key, earlier, 0)):
+        start = key if sought else 0
         with open_container(DetachedFile(path, version)) as container:
             stream = video_stream(container, path)
             stream.codec_context.thread_count = 1
             if start:
-                container.seek(stamps[start], stream=stream)
+                container.seek(stamps[sought], stream=stream)
             position = start
             for frame in (frame for packet in container.demux(stream) for frame in _decoded(packet) or ()):
                 if start and position == start and frame.pts != stamps[start]:

@@ -56,6 +56,7 @@ class Video(ABC):
     path: Path | None = None  # the file or folder, if there is one
     files: Sequence[Path] = ()  # what outputs must not replace
     levels: Levels | None = None  # of deep pixels that do not fill their scale
+    _stated_rate: Fraction | None = None  # by a header, which may be wrong
     remembered = 1  # how many of the frames that were decoded last are kept for other readers
     _recent: Mapping[int, np.ndarray] = {}  # Replaced, never changed, so that it is read without the lock.
 
@@ -147,6 +148,8 @@ class Video(ABC):
         steps = np.array([float(end - start) for start, end in pairwise(self.times)])
         middle = np.sort(steps)[len(steps) // 2]
         measured = 1 / steps[np.abs(steps - middle) < middle / 4].mean()
+        if self._stated_rate and abs(self._stated_rate - measured) < 0.01 * measured:
+            measured = float(self._stated_rate)
         usual = min(_USUAL_RATES, key=lambda rate: abs(rate - measured))
         return usual if abs(usual - measured) < 0.002 * usual else Fraction(measured).limit_denominator(1001)
 
