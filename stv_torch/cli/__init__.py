@@ -10,6 +10,7 @@ import typer
 from stv_torch.cli import annotate, clips, datasets, models
 from stv_torch.cli.output import note
 from stv_torch.errors import InputError, InputWarning
+from stv_torch.io.exports.replacing import ReplaceError
 
 app = typer.Typer(
     help="Given a video and a mask of its objects on one frame, get their masks on every frame.",
@@ -42,6 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             sys.exit(app(arguments or ["--help"], prog_name="stv", standalone_mode=False) or 0)
         except InputError as error:
             _fail(error, 2)
+        except ReplaceError as error:
+            _fail(f"{error.filename}: {error.strerror}", 1)
         except (PermissionError, NotADirectoryError, FileExistsError, IsADirectoryError) as error:
             _fail(f"{error.filename}: {error.strerror}; choose another path", 2)
         except OSError as error:

@@ -63,9 +63,13 @@ class Export:
             warnings.warn(message, InputWarning, stacklevel=2)
         device = device or torch.device("cpu")
         self._job = Job(video, ids, palette, labels or {}, formats, float(grow), float(feather), device)
-        self._formats = [form for name, form in _FORMATS.items() if name in formats]
-        names = [name for form in self._formats for name in form.files(self._job)] + [_NAMES] * bool(labels)
-        patterns = [_NAMES, *(pattern for form in self._formats for pattern in form.patterns)]
+        self._formats = {name: form for name, form in _FORMATS.items() if name in formats}
+        # The names of the files that each format will have in the folder.
+        self.files = {
+            name: form.files(self._job) + [_NAMES] * bool(labels) for name, form in self._formats.items()
+        }
+        names = list(dict.fromkeys(name for own in self.files.values() for name in own))
+        patterns = [_NAMES, *(pattern for form in self._formats.values() for pattern in form.patterns)]
         self._destination = Destination(folder, names, patterns, [*inputs, *video.whole.files], video.path)
         self._added, self._stack = 0, contextlib.ExitStack()
 
@@ -73,7 +77,8 @@ class Export:
         with contextlib.ExitStack() as stack:
             stack.enter_context(self._replacing())
             self._writers = [
-                stack.enter_context(form.writer(self._job, self._destination)) for form in self._formats
+                stack.enter_context(form.writer(self._job, self._destination))
+                for form in self._formats.values()
             ]
             stack.push(self._check_whole)
             self._stack = stack.pop_all()

@@ -32,11 +32,6 @@ class GivenMask(NamedTuple):
     owners: set[int]  # the objects that have a mask of their own, though it may be empty
 
 
-def read_given(sources: Mapping[int | None, Any], video: Video, reader: MaskReader) -> dict[int, GivenMask]:
-    """As `read_masks_and_boxes`, but a rectangle is a mask, and a detector's box is left out."""
-    return _read(sources, video, reader, with_boxes=False)[0]
-
-
 def read_masks_and_boxes(
     sources: Mapping[int | None, Any], video: Video, reader: MaskReader
 ) -> tuple[dict[int, GivenMask], list[GivenBox]]:
@@ -45,12 +40,6 @@ def read_masks_and_boxes(
     The source of frame None goes where it says; the others may overrule it there.
     A frame with nothing but boxes has no mask: a detector often misses an object that is there.
     """
-    return _read(sources, video, reader, with_boxes=True)
-
-
-def _read(
-    sources: Mapping[int | None, Any], video: Video, reader: MaskReader, *, with_boxes: bool
-) -> tuple[dict[int, GivenMask], list[GivenBox]]:
     placer = Placer(video)
     parts = _parts_by_frame(sources, placer)
     every = [part for own in parts.values() for part in own]
@@ -59,10 +48,9 @@ def _read(
     boxes = []
     seen = set[int]()
     for frame, own in parts.items():
-        if with_boxes:
-            own, of_frame = _without_boxes(own, frame, reader)
-            boxes += of_frame
-            seen |= {box.object_id for box in of_frame}
+        own, of_frame = _without_boxes(own, frame, reader)
+        boxes += of_frame
+        seen |= {box.object_id for box in of_frame}
         if not own:
             continue
         given[frame] = found = joined(own, reader)

@@ -1,5 +1,6 @@
 """Exports, read back by other readers and by ours."""
 
+import configparser
 import json
 from fractions import Fraction
 
@@ -9,7 +10,8 @@ import pytest
 from hypothesis import given as for_any
 from hypothesis import settings
 from hypothesis.extra.numpy import arrays
-from PIL import Image, ImageDraw
+from PIL import Image
+from pycocotools.coco import COCO
 
 import stv_torch as stv
 from stv_torch.io.exports.formats import FORMATS, Export
@@ -31,11 +33,12 @@ MASKS[1:, 4:20, 60:80] = 255
 VIDEO = scene(3, movers=())[0] + (MASKS[..., None] > 0) * np.uint8(60)
 
 
-def export(folder, formats, video=VIDEO, masks=MASKS, names=NAMES):
-    with Export(folder, formats, open_video(video), list(names), davis_palette(), [], names) as out:
-        for t, ids in enumerate(masks):
+def export(folder, formats, video=VIDEO, masks=MASKS, names=NAMES, **options):
+    video = open_video(video)
+    with Export(folder, formats, video, list(names), davis_palette(), [], names, **options) as out:
+        for number, ids in zip(video.numbers, masks, strict=True):
             alphas = np.uint8([ids == key for key in names]) * np.uint8(255)
-            out.add(FrameData(t, ids, [0.5] * len(names), lambda alphas=alphas: alphas))
+            out.add(FrameData(number, ids, [0.5] * len(names), lambda alphas=alphas: alphas))
     return folder
 
 
@@ -96,21 +99,80 @@ def test_supervision_reads_yolo_and_coco(tmp_path):
 
 
 def test_labelme_finds_its_picture_and_draws_the_mask(tmp_path):
+    labelme = pytest.importorskip("labelme")
     for video in (VIDEO, write_frames(tmp_path / "frames", VIDEO)):
         file = export(tmp_path / "out", ["labelme"], video) / "labelme/00001.json"
-        document, canvas = json.loads(file.read_text()), Image.new("L", (96, 64))
-        assert np.abs(np.asarray(Image.open(file.parent / document["imagePath"]), int) - VIDEO[1]).mean() < 6
-        for shape in document["shapes"]:
-            key = shape["group_id"]
-            ImageDraw.Draw(canvas).polygon(list(map(tuple, shape["points"])), fill=key, outline=key)
-        assert np.array_equal(canvas, MASKS[1])
+        opened = labelme.LabelFile(str(file))
+        picture = labelme.utils.img_data_to_arr(opened.image_data)
+        assert np.abs(picture - VIDEO[1].astype(int)).mean() < 6
+        ids = {name: key for key, name in NAMES.items()}
+        assert np.array_equal(labelme.utils.shapes_to_label(picture.shape, opened.shapes, ids)[0], MASKS[1])
+        assert {shape["label"]: shape["group_id"] for shape in opened.shapes} == ids
     assert not list(file.parent.glob("*.jpg"))
+
+
+def test_objects_of_one_label_share_a_class_and_keep_their_ids(tmp_path):
+    sv = pytest.importorskip("supervision")
+    masks = np.where(MASKS == 3, np.where(np.arange(96) > 60, 9, 3), MASKS)
+    masks[2][masks[2] == 3] = 0
+    names = {3: "cat", 9: "cat", 255: "cup"}
+    export(tmp_path, ["coco", "yolo"], masks=masks, names=names)
+    coco = COCO(tmp_path / "masks.json")
+    assert [kind["name"] for kind in coco.cats.values()] == ["cat", "cup"]
+    assert {one["track_id"]: coco.cats[one["category_id"]]["name"] for one in coco.anns.values()} == names
+    home = tmp_path / "yolo"
+    data = sv.DetectionDataset.from_yolo(
+        *(str(home / name) for name in ("images", "labels", "data.yaml")), True
+    )
+    assert data.classes == ["cat", "cup"]
+    assert data.annotations[str(home / "images/00001.jpg")].class_id.tolist() == [0, 0, 1]
+    for source in (tmp_path / "masks.json", home):
+        found, called, _ = given(VIDEO, source)
+        assert np.array_equal(list(found.values()), masks)
+        assert called == names
+    file = home / "labels/00001.txt"
+    file.write_text(file.read_text().split("\n", 1)[1])
+    with pytest.raises(stv.InputError, match=r"no longer fit the ids in tracks/00001\.json"):
+        given(VIDEO, home)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "formats", "file_name"),
+    [
+        ("{:05d}.jpg", ["coco", "indexed"], "00001.jpg"),
+        ("{:05d}.png", ["coco"], "00001.png"),
+        ("{:05d}.png", ["coco", "indexed"], "../frames/00001.png"),
+    ],
+)
+def test_coco_names_the_frames_and_never_a_mask(tmp_path, pattern, formats, file_name):
+    frames = write_frames(tmp_path / "frames", VIDEO, pattern)
+    file = export(tmp_path / "out", formats, frames) / "masks.json"
+    assert COCO(file).imgs[2]["file_name"] == file_name
+    assert np.array_equal(list(given(frames, file)[0].values()), MASKS)
+
+
+def test_a_range_keeps_the_whole_videos_numbers(tmp_path):
+    video = write_video(tmp_path / "a.mp4", VIDEO[[0, 0, 0, 0, 0, 1, 2]])
+    out = export(tmp_path / "out", FORMATS, open_video(video, frames=range(4, 7)))
+    assert sorted(path.stem for path in out.glob("*.png")) == ["00004", "00005", "00006"]
+    assert [image["frame_id"] for image in COCO(out / "masks.json").imgs.values()] == [4, 5, 6]
+    assert np.loadtxt(out / "boxes.txt", delimiter=",")[:, 0].tolist() == [5, 6, 6, 7, 7]
+    for path in ("", "masks.json", "labelme", "yolo"):
+        masks = given(video, out / path)[0]
+        assert list(masks) == [4, 5, 6]
+        assert np.array_equal(list(masks.values()), MASKS)
 
 
 def test_boxes(tmp_path):
     rows = np.loadtxt(export(tmp_path, ["boxes"]) / "boxes.txt", delimiter=",")
     assert rows[:, :2].tolist() == [[1, 3], [2, 3], [2, 255], [3, 3], [3, 255]]
     assert rows[2, 2:].tolist() == [61, 5, 20, 16, 0.5, -1, -1, -1]
+    truth = np.loadtxt(tmp_path / "gt/gt.txt", delimiter=",")
+    assert np.array_equal(truth[:, :6], rows[:, :6])
+    assert truth[:, 6:].tolist() == [[1, 1, 1]] * 5
+    settings = configparser.ConfigParser()
+    settings.read(tmp_path / "seqinfo.ini")
+    assert settings["Sequence"]["seqLength"] == "3"
 
 
 @pytest.mark.parametrize("width", [96, 95])
@@ -127,6 +189,23 @@ def test_matte_and_prores(tmp_path, width):
             np.abs([f.to_ndarray(format="rgba")[..., 3] for f in container.decode(stream)] - alpha).max() <= 1
         )
     assert np.abs(open_video(tmp_path / "prores/3.mov").read(1) - VIDEO[1, :, :width].astype(int)).mean() < 3
+
+
+def test_one_matte_has_all_objects_without_a_seam(tmp_path):
+    masks = np.where(MASKS == 3, np.where(np.arange(96) < 10, 255, 3), MASKS)
+    matte = open_video(export(tmp_path, ["matte"], masks=masks, grow=-1) / "matte.mp4").read(1)[..., 0]
+    assert matte[8:47, 7:13].min() > 245
+    assert matte[6:18, 62:78].min() > 245
+    assert matte[:, :6].max() < 10
+
+
+def test_grow_and_feather_shape_mattes_and_nothing_else(tmp_path):
+    export(tmp_path, ["cutout", "alpha"], grow=2, feather=1)
+    assert np.array_equal(read_masks(tmp_path / "alpha/255"), (MASKS == 255) * 255)
+    row = read_masks(tmp_path / "cutout/255")[1, 12, 56:61, 3].tolist()
+    assert row == pytest.approx([0, 64, 191, 255, 255], abs=2)
+    with pytest.warns(stv.InputWarning, match="only shape the exports cutout"):
+        export(tmp_path, ["alpha"], grow=2)
 
 
 def test_the_pixel_aspect_is_kept(tmp_path):

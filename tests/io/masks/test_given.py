@@ -274,7 +274,14 @@ def test_shapes_without_an_area_are_left_out():
 
 
 @pytest.mark.parametrize(
-    ("name", "codec"), [("表紙", "shift_jis"), ("汽车轮胎", "gbk"), ("고양이", "euc_kr"), ("Кошка", "cp1251")]
+    ("name", "codec"),
+    [
+        ("表紙", "shift_jis"),
+        ("汽车轮胎", "gbk"),
+        ("고양이", "euc_kr"),
+        ("Кошка", "cp1251"),
+        ("行人 腳踏車", "cp950"),
+    ],
 )
 def test_other_code_pages(tmp_path, name, codec):
     text = json.dumps({"shapes": [shape(name, LAYERS[0])]}, ensure_ascii=False)

@@ -72,7 +72,6 @@ FILES = {
     "last-axis.npy": MASK[..., None],
     "first-axis.npy": MASK[None].astype(np.int64),
     "polygon.json": labelme({"points": BOX}),
-    "rectangle.json": labelme({"points": BOX[2::-2], "shape_type": "rectangle"}),
     "bitmap.json": labelme({"points": BOX[::2], "shape_type": "mask", "mask": bitmap()}),
     "coco-polygon.json": dataset([[12, 20, 32, 20, 32, 40, 12, 40]]),
     "coco-runs.json": dataset(run_lengths(MASK)),
