@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from stv_torch.annotate.saved.prompts import MOST_ID
 from stv_torch.annotate.session import Session
-from stv_torch.annotate.store import MOST_ID
 from stv_torch.errors import InputError
 from stv_torch.io.exports.formats import FORMATS
 from stv_torch.io.limits import MOST_SIDE
+from stv_torch.matting import check_edge
+from stv_torch.objects.edits import Drop, Edit, Stroke
+from stv_torch.objects.marks import Mark
+from stv_torch.objects.prompt import Prompt
 
 _MOST_POINTS = 20_000
 _MOST_LETTERS = 100
@@ -21,31 +25,73 @@ _RESERVED = ("_background_", "__ignore__")  # by LabelMe
 def parse(session: Session, command: str, body: dict[str, Any]) -> Callable[[], object]:
     """The work that a command asks for."""
     project = session.project
-    if command in ("propagate", "stop"):
-        return session.propagate if command == "propagate" else session.stop
-    if command == "export":
-        return partial(session.export, _formats(body.get("formats")))
-    if command in ("undo", "redo"):
-        return partial(session.edit, project.undo if command == "undo" else project.redo)
-    if command == "add":
-        return project.add_object
-    key = _whole(body, "object", 1, MOST_ID)
+    last = len(session.video) - 1
+    match command:
+        case "stop":
+            return session.stop
+        case "propagate":
+            return partial(session.propagate, _frames(body, last) if "frame" in body else None)
+        case "export":
+            frames = _rising(body, last) if "frame" in body else range(last + 1)
+            return partial(session.export, _formats(body.get("formats")), frames)
+        case "undo" | "redo":
+            return partial(session.change, project.undo if command == "undo" else project.redo)
+        case "add":
+            return project.add_object
+        case "span":
+            return partial(project.set_span, _rising(body, last))
+        case "cut":
+            return partial(project.set_cut, _whole(body, "frame", 1, last), bool(_whole(body, "label", 0, 1)))
+        case "edge":
+            return partial(project.progress.set, "edge", _edge(body))
+        case "models":
+            return session.models.start
+    edits = _edits(command, body, last)
     if command == "rename":
-        return partial(project.rename, key, _name(body.get("name")))
-    if command == "remove":
-        return partial(session.edit, project.remove_object, key)
-    frame = _whole(body, "frame", 0, len(session.video) - 1)
+        return partial(project.edit, edits)
+    if edits[0].corrects:
+        return partial(session.correct, edits[0])
+    return partial(session.change, project.edit, edits)
+
+
+def _edits(command: str, body: dict[str, Any], last: int) -> list[Edit]:
+    key = _whole(body, "object", 1, MOST_ID)
+    if command in ("rename", "remove"):
+        return [Edit(key, _name(body.get("name")) if command == "rename" else Drop.OBJECT)]
     if command in ("forget", "absent"):
-        return partial(session.edit, project.forget if command == "forget" else project.absent, frame, key)
+        return [Edit(key, Drop.MARK if command == "forget" else Mark(), at) for at in _rising(body, last)]
+    frame = _whole(body, "frame", 0, last)
     if command == "box":
-        return partial(session.edit, project.box, frame, key, _points(body, 2, 2))
-    adds = bool(_whole(body, "label", 0, 1))
+        return [Edit(key, Prompt(box=_points(body, 2, 2)), frame)]
+    label = _whole(body, "label", 0, 1)
     if command == "click":
-        return partial(session.edit, project.click, frame, key, _points(body, 1, 1), adds)
+        return [Edit(key, Prompt(points=_points(body, 1, 1), labels=[label]), frame)]
     if command == "stroke":
-        points, radius = _points(body, 1, _MOST_POINTS), _whole(body, "radius", 0, _MOST_RADIUS)
-        return partial(session.edit, project.stroke, frame, key, points, radius, adds)
+        radius = _whole(body, "radius", 0, _MOST_RADIUS)
+        return [Edit(key, Stroke(_points(body, 1, _MOST_POINTS), radius, bool(label)), frame)]
     raise InputError("there is no such command; reload the page")
+
+
+def _frames(body: dict[str, Any], last: int) -> range:
+    """From `frame` to `until`, both included, in either direction. Without `until`, that frame alone."""
+    first = _whole(body, "frame", 0, last)
+    until = _whole(body, "until", 0, last) if "until" in body else first
+    step = 1 if until >= first else -1
+    return range(first, until + step, step)
+
+
+def _rising(body: dict[str, Any], last: int) -> range:
+    if (frames := _frames(body, last)).step < 0:
+        raise InputError("until must not be before frame")
+    return frames
+
+
+def _edge(body: dict[str, Any]) -> list[float]:
+    values: list[Any] = [body.get("grow"), body.get("feather")]
+    if any(type(value) not in (int, float) or not abs(value) < MOST_SIDE for value in values):
+        raise InputError("grow and feather must be numbers of pixels")
+    check_edge(*values)
+    return values
 
 
 def _whole(body: dict[str, Any], field: str, least: int, most: int) -> int:

@@ -1,4 +1,4 @@
-"""Frames as JPEG, from a reader of their own and within a bounded time."""
+"""Frames as JPEG, and their mattes, from a reader of their own and within a bounded time."""
 
 import threading
 import time
@@ -6,10 +6,12 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from stv_torch.core.devices import own_modes
 from stv_torch.core.opencv import cv2
-from stv_torch.io.video.files import FileVideo
 from stv_torch.io.video.frames import Video
+from stv_torch.matting import pull_matte
 
 _SIDE = 960
 _KEPT_BYTES = 48 * 2**20
@@ -34,10 +36,12 @@ class Previews:
     """
 
     def __init__(self, video: Video) -> None:
-        self._video = video.for_browsing() if isinstance(video, FileVideo) else video
+        self._video = video.for_browsing()
         self._scale = min(1, _SIDE / max(video.size))
         self._kept: OrderedDict[int, bytes] = OrderedDict()
-        self._bytes, self._wanted, self._keep_from = 0, 0, 0
+        self._bytes = 0
+        self._wanted = 0
+        self._keep_from = 0
         self._lock = threading.Lock()
 
     def towards(self, frame: int, sharp: bool) -> Picture:
@@ -59,8 +63,20 @@ class Previews:
             self._kept.move_to_end(nearest)
             return Picture(nearest, self._scale == 1, self._kept[nearest])
 
+    def matte(self, frame: int, mask: np.ndarray, grow: float, feather: float, *, cut_out: bool) -> bytes:
+        """A PNG of the matte of an (H, W) bool mask, or of its cut-out, as an export makes them."""
+        with self._lock:
+            picture = torch.from_numpy(self._video.read(frame)).permute(2, 0, 1)
+        with own_modes(picture.device):
+            matte = pull_matte(picture, torch.from_numpy(mask), grow=grow, feather=feather)
+            planes = matte.alpha[None]
+            if cut_out:  # OpenCV takes blue first. Black where nothing shows makes the file small.
+                planes = torch.cat([matte.foreground().flip(0) * (planes > 0), planes])
+            pixels = (planes * 255).round_().byte().permute(1, 2, 0).contiguous().numpy()
+        return cv2.imencode(".png", pixels, [cv2.IMWRITE_PNG_COMPRESSION, 1])[1].tobytes()
+
     def _next_step(self, frame: int) -> int:
-        start = self._video.start_for(frame) if isinstance(self._video, FileVideo) else frame
+        start = self._video.start_for(frame)
         return max(start, min(start + -start % _STRIDE, self._keep_from))
 
     def _keep(self, frame: int, pixels: np.ndarray) -> None:

@@ -1,20 +1,23 @@
 """The addresses of the page, all under its token."""
 
 import asyncio
+from concurrent.futures import Future
 from importlib.resources import files
 from pathlib import PurePath
 
+import numpy as np
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import JSONResponse, PlainTextResponse, Response
+from starlette.responses import JSONResponse, PlainTextResponse, Response, StreamingResponse
 from starlette.routing import Mount, Route
 from starlette.types import ASGIApp
 
-from stv_torch.annotate import commands
+from stv_torch.annotate import commands, runs
 from stv_torch.annotate.guard import Guard
 from stv_torch.annotate.previews import Previews
 from stv_torch.annotate.session import FAULTS, Session, explain
+from stv_torch.annotate.state import describe
 from stv_torch.errors import InputError
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -36,7 +39,7 @@ def application(session: Session, token: str) -> ASGIApp:
         return Response(static[name], media_type=_TYPES.get(PurePath(name).suffix))
 
     async def state(_: Request) -> Response:
-        return JSONResponse(session.describe())
+        return JSONResponse(describe(session))
 
     def picture(request: Request) -> Response:
         found = previews.towards(frame_of(request), "sharp" in request.query_params)
@@ -45,11 +48,29 @@ def application(session: Session, token: str) -> ASGIApp:
         headers = {"x-frame": str(found.frame), "x-sharp": str(int(found.is_sharp))}
         return Response(found.jpeg, headers=headers, media_type="image/jpeg")
 
-    async def mask(request: Request) -> Response:
-        if (packed := session.project.shown.get(frame_of(request))) is None:
+    def mask(request: Request) -> Response:
+        if (ids := session.project.labels(frame_of(request))) is None:
             return Response(status_code=204)
-        return Response(
-            packed, headers={"content-encoding": "deflate"}, media_type="application/octet-stream"
+        headers = {"content-encoding": "deflate"}
+        return Response(runs.pack(ids), headers=headers, media_type="application/octet-stream")
+
+    def matte(request: Request) -> Response:
+        """Of one object, or of all for the id 0."""
+        frame = frame_of(request)
+        key = request.path_params["object"]
+        if (ids := session.project.labels(frame)) is None:
+            ids = np.zeros(session.video.size, np.uint8)
+        inside = ids == key if key else ids > 0
+        png = previews.matte(frame, inside, *session.exports.edge, cut_out="cutout" in request.query_params)
+        return Response(png, media_type="image/png")
+
+    def download(request: Request) -> Response:
+        if (progress := session.progress) is not None and progress.doing == "exporting":
+            raise InputError("an export is being written; download when it has ended")
+        number = request.path_params["number"]
+        headers = {"content-disposition": f'attachment; filename="stv-export-{number}.zip"'}
+        return StreamingResponse(
+            session.exports.archive(number), headers=headers, media_type="application/zip"
         )
 
     async def command(request: Request) -> Response:
@@ -61,7 +82,9 @@ def application(session: Session, token: str) -> ASGIApp:
             raise InputError("the request must be a JSON object")
         work = commands.parse(session, request.path_params["name"], body)
         answer = await asyncio.wrap_future(session.submit(work))
-        return JSONResponse({**session.describe(), "answer": answer})
+        if isinstance(answer, Future):  # The command has become a job.
+            answer = await asyncio.wrap_future(answer)
+        return JSONResponse({**describe(session), "answer": answer})
 
     async def fault(_: Request, error: Exception) -> Response:
         return PlainTextResponse(explain(error), 400 if isinstance(error, InputError) else 500)
@@ -71,6 +94,8 @@ def application(session: Session, token: str) -> ASGIApp:
         Route("/api/state", state),
         Route("/api/picture/{frame:int}", picture),
         Route("/api/mask/{frame:int}", mask),
+        Route("/api/matte/{frame:int}/{object:int}", matte),
+        Route("/api/download/{number:int}", download),
         Route("/api/{name}", command, methods=["POST"]),
         Route("/{name}", file),
     ]

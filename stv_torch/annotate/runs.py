@@ -16,16 +16,5 @@ def pack(ids: np.ndarray) -> bytes:
 
 def unpack(packed: bytes, size: Size) -> np.ndarray:
     """(H, W) uint8."""
-    ids, lengths = _runs(packed)
+    ids, lengths = np.frombuffer(zlib.decompress(packed), "<u4").reshape(2, -1)
     return np.repeat(ids.astype(np.uint8), lengths.astype(np.intp)).reshape(size)
-
-
-def without(packed: bytes, key: int) -> bytes:
-    """The same map, with background in the place of one object."""
-    runs = _runs(packed).copy()
-    runs[0, runs[0] == key] = 0
-    return zlib.compress(runs.tobytes())
-
-
-def _runs(packed: bytes) -> np.ndarray:
-    return np.frombuffer(zlib.decompress(packed), "<u4").reshape(2, -1)

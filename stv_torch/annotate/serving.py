@@ -45,7 +45,7 @@ def serve(
         announce(link)
         if browser and _has_screen():
             with contextlib.suppress(OSError):  # The link is printed.
-                _open(stack.enter_context(_forwarding(session.store.folder, link)))
+                _open(stack.enter_context(_forwarding(session.project.prompts.folder, link)))
         uvicorn.Server(config).run([listener])
 
 

@@ -1,31 +1,32 @@
 """One video on the page: its project, the thread that works on it, and the long job that may be running."""
 
-import base64
+import contextlib
+import threading
 import time
 import traceback
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from typing_extensions import Self
 
+from stv_torch.annotate.downloads import ModelDownload
+from stv_torch.annotate.exports import Exports
 from stv_torch.annotate.project import Project
-from stv_torch.annotate.store import Store
 from stv_torch.core.devices import Helper
 from stv_torch.errors import InputError
-from stv_torch.io.exports.formats import Export
-from stv_torch.io.palette import davis_palette
+from stv_torch.io.exports.replacing import ReplaceError
 from stv_torch.io.video.frames import Video
+from stv_torch.objects.edits import Edit
+from stv_torch.objects.prompt import Prompt
 from stv_torch.predictor import VideoPredictor
-from stv_torch.run.confidence import frames_to_correct
-from stv_torch.run.results import on_host
 
 FAULTS = (InputError, MemoryError, OSError)  # which are not the program's
 _GIVEN_WAY = 0.6  # Seconds: longer than a request for a picture takes.
-_UNKNOWN = 255  # among confidences in hundredths
+_PAUSE = 0.05  # Seconds between two looks at whether the user still waits.
+_SEARCH_DELAY = 1.0  # Seconds. The first picture comes before the search for cuts.
 
 Value = TypeVar("Value")
 
@@ -33,38 +34,53 @@ Value = TypeVar("Value")
 class Progress(NamedTuple):
     """How far a job is."""
 
-    doing: str  # "tracking" or "exporting"
+    doing: str  # "tracking", "reaching" a frame to correct it, or "exporting"
     done: int
+    total: int
     frame: int | None = None  # the one that was tracked last
 
 
-Job = Generator[Progress, None, None]
+class _Job(NamedTuple):
+    steps: Generator[Progress, None, None]
+    ended: Future[None]
+    if_stopped: str  # what to tell the user
 
 
 class Session:
     """All work goes through `submit`, to one thread. A job takes a turn there for each frame."""
 
     def __init__(self, predictor: VideoPredictor, video: Video, output: Path) -> None:
-        self.video, self._output, self.store = video, output, Store(output, video)
-        try:
-            self.project = Project(predictor, video, self.store)
-        except BaseException:
-            self.store.close()
-            raise
+        self.video = video
+        self.output = output
+        self.project = Project(predictor.init_state(video)["_editor"], output)
+        self.exports = Exports(self.project, output)
+        self.models = ModelDownload()
+        self.revision = 0  # It grows with every change.
+        self.progress: Progress | None = None
+        self.worst: list[tuple[int, int]] = []
+        self.exported: list[str] = []  # the formats of an export that has just ended
+        self.fault = ""
+        self.notice = ""
+        if self.project.progress.was_damaged:
+            self.notice = "The file of tracked masks was damaged. Your marks are intact: propagate again."
         self._worker = Helper(torch.device("cpu"))  # It is alone on the device, so MPS may have it too.
-        self._job: Job | None = None
-        self._progress: Progress | None = None
+        self._searcher = Helper(torch.device("cpu"))
+        self._ending = threading.Event()
+        self._job: _Job | None = None
         self._resumes_at = 0.0
-        self._worst: list[list[int]] = []
-        self._revision, self._exported, self._fault = 0, list[str](), ""
 
     def __enter__(self) -> Self:
+        self.models.start()
+        self.submit(lambda: None)
+        self._searcher.submit(self._search_cuts)
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._ending.set()
+        self._searcher.shutdown()
         self.submit(self.stop).result()
         self._worker.shutdown()
-        self.store.close()
+        self.project.close()
 
     def submit(self, work: Callable[[], Value]) -> Future[Value]:
         """Do `work` after all that was submitted before."""
@@ -73,136 +89,144 @@ class Session:
             try:
                 return work()
             finally:
-                self._revision += 1
+                self.worst = [] if self._job else self.project.worst_frames()
+                if self._job is None:
+                    self.exports.review()
+                self.revision += 1
 
         return self._worker.submit(run)
 
-    def edit(self, change: Callable[..., Value], *arguments: object) -> Value:
-        """Make a change to the masks, which ends the tracking."""
-        if self._progress is not None and self._progress.doing == "exporting":
+    def change(self, work: Callable[..., Value], *arguments: object) -> Value:
+        """Do something that ends the tracking, and that must wait for an export."""
+        if self.progress is not None and self.progress.doing == "exporting":
             raise InputError("an export is being written; wait for it, or stop it")
+        self.exported = []
+        self.fault = ""
+        self.notice = ""
         self.stop()
-        self._exported, self._fault = [], ""
-        return change(*arguments)
+        return work(*arguments)
 
-    def propagate(self) -> None:
-        """Start to bring all frames up to date."""
-        self._start(self._tracking())
+    def correct(self, edit: Edit) -> Future[None] | None:
+        """Make a click or a stroke. If its frame must be tracked first, this returns that job's end."""
+        old = self.project.editor.table.mark(edit.object_id, edit.frame)
+        if isinstance(edit.says, Prompt):
+            edit.says.check(self.video.size)
+            edit = edit._replace(says=old.prompt.then(edit.says)) if old and old.prompt else edit
+        if not self.change(self.project.lacks_mask, edit):
+            self.project.edit([edit])
+            return None
 
-    def export(self, formats: Sequence[str]) -> None:
-        """Start to write the masks, after tracking what is out of date."""
-        self._start(self._exporting(formats))
+        def steps() -> Generator[Progress, None, None]:
+            for done, frame in enumerate(self.project.track([edit.frame], self.project.span), 1):
+                yield Progress("reaching", done, 0, frame)
+            self.project.edit([edit])
+
+        if_stopped = f"Stopped before frame {edit.frame} was reached, so the correction there was not made."
+        return self._start(steps(), Progress("reaching", 0, 0), if_stopped)
+
+    def propagate(self, frames: Sequence[int] | None = None) -> None:
+        """Start to make those frames fresh, or else all from the in point to the out point."""
+        span = self.project.span
+        frames = self.project.outward(span) if frames is None else frames
+        self._start(self._tracking(frames, span), self._tracked(frames, None), "")
+
+    def export(self, formats: Sequence[str], frames: range) -> None:
+        """Start to write the masks of those frames, after tracking what is out of date."""
+
+        def steps() -> Generator[Progress, None, None]:
+            self.exports.check(formats, frames)
+            yield from self._tracking(self.project.outward(frames), frames)
+            with contextlib.closing(self.exports.write(formats, frames)) as counts:
+                for done in counts:
+                    yield Progress("exporting", done, len(frames))
+            self.exported = list(formats)
+
+        if_stopped = "The export was stopped, so none of it was written. Earlier exports are as they were."
+        self._start(steps(), self._tracked(frames, None), if_stopped)
 
     def stop(self) -> None:
         """End the job. Tracked frames stay."""
-        job, self._job, self._progress = self._job, None, None
-        if job is not None:
-            job.close()
+        if (job := self._job) is not None:
+            self.notice = job.if_stopped
+            self._end(job)
 
     def give_way(self) -> None:
-        """Hold the job for a moment, as the user is waiting for the cores. Any thread may ask."""
+        """Hold long work for a moment, as the user is waiting for the cores. Any thread may ask."""
         self._resumes_at = time.monotonic() + _GIVEN_WAY
 
-    def describe(self) -> dict[str, Any]:
-        """All that the page shows, but for pictures and masks. Any thread may ask."""
-        revision, progress, project, video = self._revision, self._progress, self.project, self.video
-        marked, palette, is_done = (
-            sorted(project.marked.copy().items()),
-            davis_palette(),
-            project.is_fresh.all(),
-        )
-        objects = [
-            {
-                "id": key,
-                "name": name,
-                "colour": (palette[key] * (255 / palette[key].max())).round().tolist(),
-                "keyframes": [frame for frame, said in marked if key in said.speaks_of],
-                "confidence": _text(
-                    np.nan_to_num(100 * project.confidence.get(key, np.empty(0)), nan=_UNKNOWN)
-                ),
-            }
-            for key, name in sorted(project.names.items())
-        ]
-        return {
-            "revision": revision,
-            "title": _readable(video.path.name if video.path else "video"),
-            "output": _readable(self._output.absolute()),
-            "frames": len(video),
-            "height": video.size[0],
-            "width": video.size[1],
-            "aspect": float(video.pixel_aspect),
-            "rate": float(len(video) / video.times[-1]),
-            "objects": objects,
-            "fresh": _text(project.is_fresh),
-            "job": progress and progress._asdict(),
-            "worst": self._worst if is_done else [],
-            "undo": bool(project.undoable),
-            "redo": bool(project.redoable),
-            "exported": self._exported,
-            "fault": self._fault,
-        }
+    def _start(
+        self, steps: Generator[Progress, None, None], first: Progress, if_stopped: str
+    ) -> Future[None]:
+        job = _Job(steps, Future(), if_stopped)
+        job.ended.set_running_or_notify_cancel()  # A request that is dropped must not cancel it.
+        self.change(self.submit, lambda: self._turn(job))
+        self._job = job
+        self.progress = first
+        return job.ended
 
-    def _start(self, job: Job) -> None:
-        self.edit(self.submit, lambda: self._turn(job))
-        self._job, self._progress = job, Progress("tracking", int(self.project.is_fresh.sum()))
-
-    def _turn(self, job: Job) -> None:
+    def _turn(self, job: _Job) -> None:
         if job is not self._job:
             return
         try:
             if time.monotonic() < self._resumes_at:
-                time.sleep(0.05)
+                time.sleep(_PAUSE)
             else:
-                self._progress = next(job)
+                self.progress = next(job.steps)
             self.submit(lambda: self._turn(job))
         except StopIteration:
-            self.stop()
+            self._end(job)
         except Exception as error:
             if not isinstance(error, FAULTS):
                 traceback.print_exc()
-            self._fault = explain(error)
-            self.stop()
+            self.fault = explain(error)
+            self._end(job, error)
 
-    def _tracking(self) -> Job:
-        project = self.project
-        for frame in project.track():
-            if project.is_fresh.all():
-                keys = project.prompted
-                scores = torch.from_numpy(np.stack([project.confidence[key] for key in keys], 1))
-                given = {at: [key in own.speaks_of for key in keys] for at, own in project.marked.items()}
-                worst = frames_to_correct(scores, given, 3, keys)
-                self._worst = [[int(found), found.object_id] for found in worst]
-            yield Progress("tracking", int(project.is_fresh.sum()), frame)
+    def _end(self, job: _Job, error: Exception | None = None) -> None:
+        """The job shows as running until all that follows from its end is known."""
+        self._job = None
+        try:
+            job.steps.close()
+            self.worst = self.project.worst_frames()
+            self.exports.review()
+        finally:
+            self.progress = None
+            self.revision += 1
+            job.ended.set_result(None) if error is None else job.ended.set_exception(error)
 
-    def _exporting(self, formats: Sequence[str]) -> Job:
-        """Frame by frame: a whole `Result` would hold every mask at full size."""
-        project, keys = self.project, self.project.checked_ids()
-        labels = {key: project.names[key] for key in keys if project.names[key] != f"object {key}"}
-        export = Export(self._output, formats, self.video, keys, davis_palette(), [], labels)
-        yield from self._tracking()
-        with export:
-            for frame in range(len(self.video)):
-                yield Progress("exporting", frame)
-                export.add(on_host(project.result(frame)))
-        self._exported = list(formats)
+    def _tracking(self, frames: Sequence[int], span: range) -> Generator[Progress, None, None]:
+        with contextlib.closing(self.project.track(frames, span)) as reached:
+            for frame in reached:
+                yield self._tracked(frames, frame)
+
+    def _tracked(self, frames: Sequence[int], last: int | None) -> Progress:
+        return Progress("tracking", sum(map(self.project.editor.is_fresh, frames)), len(frames), last)
+
+    def _search_cuts(self) -> None:
+        """It ends at a frame that cannot be read. The user is told when that frame is needed."""
+        if self._ending.wait(_SEARCH_DELAY) or self.project.cuts.searched >= len(self.video):
+            return
+        with contextlib.suppress(*FAULTS):
+            for is_cut in self.project.cuts.search():
+                if is_cut:
+                    self.submit(self.project.save_cuts)
+                while time.monotonic() < self._resumes_at and not self._ending.wait(_PAUSE):
+                    pass
+                if self._ending.is_set():
+                    break
+        self.submit(self.project.save_cuts)
 
 
 def explain(error: Exception) -> str:
     """One line for the page."""
     if isinstance(error, OSError):
-        place = error.filename or "the output"
-        return _readable(f"{place}: {error.strerror or error}; what was saved before is intact, so try again")
+        cause = f"{error.filename or 'the output'}: {error.strerror or error}"
+        advice = "" if isinstance(error, ReplaceError) else "; what was saved before is intact, so try again"
+        return readable(cause + advice)
     if isinstance(error, FAULTS):
-        return _readable(error) or "out of memory; free some, or scale the video down"
-    return _readable(
-        f"stv_torch failed ({error!r}); your prompts are saved, and the terminal has the details"
-    )
+        return readable(error) or "out of memory; free some, or scale the video down"
+    return readable(f"stv_torch failed ({error!r}); your prompts are saved, and the terminal has the details")
 
 
-def _readable(value: object) -> str:
+def readable(value: object) -> str:
     """A file's name may hold bytes that are no text."""
     return str(value).encode(errors="replace").decode()
-
-
-def _text(values: np.ndarray) -> str:
-    return base64.b64encode(values.round().astype(np.uint8).tobytes()).decode()

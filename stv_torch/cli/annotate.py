@@ -17,6 +17,17 @@ _EXTRA = ("starlette", "uvicorn", "filelock")
 def annotate(
     video: Annotated[Path, Argument(metavar="VIDEO", help="A video file or a folder of frames.")],
     output: options.Output,
+    mask: Annotated[
+        Path | None,
+        Argument(metavar="[MASK]", help="Masks or boxes to start from, in any form that segment takes."),
+    ] = None,
+    frame: Annotated[
+        int | None,
+        Option(metavar="N", help="The frame that MASK is of. By default its own, or the first."),
+    ] = None,
+    frames: Annotated[
+        str | None, Option(metavar="A:B", help="Set the in point at A, and the out point just before B.")
+    ] = None,
     port: Annotated[
         int, Option(metavar="N", min=0, max=65535, show_default=False, help="By default, any free one.")
     ] = 0,
@@ -31,12 +42,13 @@ def annotate(
         raise InputError(f"stv annotate needs the extra 'annotate'; run pip install {' '.join(missing)}")
     from stv_torch.annotate.serving import listen, serve
     from stv_torch.annotate.session import Session
+    from stv_torch.io.video.excerpts import checked_range, parse_range
     from stv_torch.io.video.sources import open_video
     from stv_torch.predictor import VideoPredictor
 
     def announce(link: str) -> None:
         say(link)
-        note(f"Prompts are saved in {session.store.folder} as you make them. Ctrl-C ends the page.")
+        note(f"Prompts are saved in {session.project.prompts.folder} as you make them. Ctrl-C ends the page.")
         if "SSH_CONNECTION" in os.environ:
             number = listener.getsockname()[1]
             note(f"On your own computer, first run: ssh -N -L {number}:127.0.0.1:{number} THIS_HOST")
@@ -44,5 +56,14 @@ def annotate(
     predictor = VideoPredictor(
         preset=preset or "accurate", flow=flow, flow_weights=flow_weights, device=device
     )
-    with listen(port) as listener, Session(predictor, open_video(video, quick=True), output) as session:
+    source = open_video(video, quick=True)
+    span = checked_range(parse_range(frames), source.numbers)
+    if mask is not None and not mask.exists():
+        raise InputError(f"{mask}: no such file or folder; check the path")
+    with listen(port) as listener, Session(predictor, source, output) as session:
+        project = session.project
+        if frames is not None:
+            session.submit(lambda: project.set_span(span)).result()
+        if mask is not None and not session.submit(lambda: project.start_from(mask, frame, span)).result():
+            note(f"{mask} was taken in at an earlier start. Going on from the saved prompts.")
         serve(session, listener, announce, browser=not no_browser)

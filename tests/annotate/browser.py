@@ -14,19 +14,25 @@ def chromium():
 
 
 @contextlib.contextmanager
-def new_page(width=1280, height=720):
-    """A tab, and the errors that its scripts will raise."""
+def new_browser():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=chromium(), args=["--disable-gpu", "--disable-quic"]
-        )
-        with contextlib.closing(browser):
-            page, errors = browser.new_page(viewport={"width": width, "height": height}), []
-            page.set_default_timeout(90_000)
-            page.on("pageerror", errors.append)
-            yield page, errors
+        arguments = ["--disable-gpu", "--disable-quic"]
+        with contextlib.closing(
+            playwright.chromium.launch(executable_path=chromium(), args=arguments)
+        ) as browser:
+            yield browser
+
+
+@contextlib.contextmanager
+def new_page(browser, width=1280, height=720):
+    """A tab, and the errors that its scripts will raise."""
+    with contextlib.closing(browser.new_page(viewport={"width": width, "height": height})) as page:
+        errors = []
+        page.set_default_timeout(90_000)
+        page.on("pageerror", errors.append)
+        yield page, errors
 
 
 class Hand:
@@ -57,6 +63,27 @@ class Hand:
         self.page.get_by_role("button", name=name, exact=True).click()
         self.settle()
 
+    def open(self, link, frame=0):
+        self.page.goto(link)
+        self.wait_for_frame(frame)
+
+    def keys(self, *keys):
+        for key in keys:
+            self.page.keyboard.press(key)
+            self.settle()
+
+    def select(self, row):
+        self.page.locator("#objects i").nth(row).click()
+
+    def finish(self):
+        """Wait for the end of the job that was just started."""
+        self.settle()
+        self.page.locator("#propagate", has_text="Propagate").wait_for()
+
+    def propagate(self):
+        self.press("Propagate")
+        self.finish()
+
     def settle(self):
         self.page.locator("#view:not(.busy)").wait_for()
 
@@ -71,16 +98,28 @@ class Hand:
         self.page.mouse.click(box["x"] + 8 + (frame + 0.5) / count * (box["width"] - 16), box["y"] + 10)
         self.wait_for_frame(frame)
 
-    def export(self):
+    def export(self, *formats):
+        """Indexed PNGs, and those formats."""
         self.press("Export…")
+        for name in formats:
+            self.page.locator(f"#exporting [value={name}]").check()
         self.press("Export")
         self.wait_for_hint("Exported")
 
     def colour_at(self, point):
         """RGB on the canvas, after the next repaint."""
-        script = """async ([x, y]) => {
+        return self.colours("view", *self.place(point), 1)[0]
+
+    def colours_of_lane(self, frame, count, row=0):
+        """(W, 3) RGB along one frame's part of an object's lane."""
+        box = self.page.locator("#timeline").bounding_box()
+        step = (box["width"] - 16) / count
+        return self.colours("timeline", box["x"] + 8 + frame * step, box["y"] + 32 + 28 * row, int(step))
+
+    def colours(self, canvas, x, y, width):
+        script = """async ([id, x, y, width]) => {
             await new Promise(requestAnimationFrame);
-            const view = document.getElementById("view"), box = view.getBoundingClientRect();
-            return [...view.getContext("2d").getImageData(x - box.x, y - box.y, 1, 1).data];
+            const canvas = document.getElementById(id), box = canvas.getBoundingClientRect();
+            return [...canvas.getContext("2d").getImageData(x - box.x, y - box.y, width, 1).data];
         }"""
-        return np.array(self.page.evaluate(script, self.place(point))[:3])
+        return np.reshape(self.page.evaluate(script, [canvas, x, y, width]), (-1, 4))[:, :3]

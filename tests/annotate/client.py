@@ -1,5 +1,6 @@
 """Talking to a server that a test has started."""
 
+import base64
 import contextlib
 import http.client
 import json
@@ -27,7 +28,9 @@ def program(video, output, *options, **variables):
 
 class Client:
     def __init__(self, link):
-        self.address, self.root = urlsplit(link).netloc, urlsplit(link).path
+        self.link = link
+        self.address = urlsplit(link).netloc
+        self.root = urlsplit(link).path
 
     def request(self, path, body=None, headers=None):
         """The status, content and headers. A path without a leading slash is below the token."""
@@ -56,6 +59,15 @@ class Client:
             time.sleep(0.05)
             state = self.state()
         return state
+
+    def fresh(self):
+        """The frames that are up to date."""
+        return [frame for frame, is_fresh in enumerate(base64.b64decode(self.state()["fresh"])) if is_fresh]
+
+    def masks(self):
+        """Lists, so that they compare whole."""
+        masks = map(self.mask, range(self.state()["frames"]))
+        return [None if mask is None or not mask.any() else mask.tolist() for mask in masks]
 
     def mask(self, frame):
         status, content, _ = self.request(f"api/mask/{frame}")

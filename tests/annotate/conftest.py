@@ -1,5 +1,7 @@
 import contextlib
+import os
 import threading
+from importlib.util import find_spec
 
 import pytest
 import uvicorn
@@ -9,6 +11,7 @@ from stv_torch.annotate.routes import application
 from stv_torch.annotate.serving import listen
 from stv_torch.annotate.session import Session
 from stv_torch.io.video.sources import open_video
+from tests.annotate.browser import chromium, new_browser, new_page
 from tests.annotate.client import Client
 from tests.scenes import TWO, scene, write_video
 
@@ -46,3 +49,19 @@ def served(movie, tmp_path):
 def client(served):
     with served() as client:
         yield client
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if chromium() is None or find_spec("playwright") is None:
+        reason = "the page is not tested: it needs Playwright, and Chromium or Chrome on the PATH"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    with new_browser() as browser:
+        yield browser
+
+
+@pytest.fixture
+def page(browser):
+    with new_page(browser) as (page, errors):
+        yield page
+    assert not errors

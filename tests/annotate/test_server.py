@@ -1,9 +1,12 @@
+import base64
 import errno
 import json
 import os
 import shutil
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ import pytest
 import stv_torch as stv
 from stv_torch.annotate import previews, session
 from stv_torch.io.exports.formats import FORMATS
+from stv_torch.run.sweeps.sweep import Sweep
 from tests.scenes import iou, read_masks, scene, write_frames, write_video
 
 FIRST, SECOND = [[7, 5], [28, 26]], [[65, 37], [86, 58]]
@@ -34,7 +38,7 @@ def saved(tmp_path):
 def test_the_saved_prompts_give_segment_the_pages_masks(client, movie, tmp_path, stv_cli):
     mark_both(client)
     client.do("rename", object=2, name=NAME)
-    paint(client, 5, 1, (28, 16))
+    client.do("box", frame=5, object=1, points=[[17, 5], [38, 26]])
     client.do(
         "stroke", frame=5, object=1, points=[[28, 9], [21, 9], [21, 22], [34, 22], [34, 9]], radius=4, label=1
     )
@@ -84,6 +88,99 @@ def test_prompts_of_an_earlier_release_open(served, tmp_path):
         objects = [(each["id"], each["name"], each["keyframes"]) for each in client.state()["objects"]]
         assert objects == [(1, "cat", [2]), (7, "object 7", [2])]
         assert np.array_equal(client.mask(2), np.pad(np.ones((10, 20)), ((5, 33), (8, 36))))
+
+
+def test_prompts_of_version_2_open_whole(served, tmp_path):
+    """The fixture was made on this scene, in a shot of five frames. It must never change."""
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/prompts-v2", tmp_path / "out/prompts")
+    video = (np.arange(6 * 48 * 64 * 3) % 251).astype(np.uint8).reshape(6, 48, 64, 3) // 8
+    for frame in range(6):
+        video[frame, 10:30, 8 + frame : 28 + frame] = 220, 60, 50
+    with served(video) as client:
+        state = client.state()
+        cat, other = state["objects"]
+        assert (cat["name"], cat["keyframes"], other["name"], other["absent"]) == ("cat", [0, 3], "b", [5])
+        assert cat["prompts"] == {
+            "0": {"box": [7, 9, 28, 30], "points": [[60, 5]], "labels": [0]},
+            "3": {"box": None, "points": [[60, 40]], "labels": [0]},
+        }
+        assert (state["span"], state["cuts"], state["grow"], client.fresh()) == (
+            [0, 4],
+            [5],
+            -1,
+            [0, 1, 2, 3, 4],
+        )
+        assert all(iou(client.mask(t) == 1, video[t, ..., 0] > 200) > 0.9 for t in range(5))
+        assert all(50 < score <= 100 for score in base64.b64decode(cat["confidence"])[:5])
+        client.do("click", frame=3, object=1, points=[[60, 30]], label=0)
+    assert json.loads(saved(tmp_path)["00003.json"])["marks"][0]["mended"] is True
+
+
+def test_work_between_two_marks_is_saved_before_both_sweeps_have_met(served, monkeypatch):
+    video, truth = scene(12, movers=[(1, (210, 60, 50), (8, 6), (1, 0))])
+    monkeypatch.setattr(Sweep, "put", put := mock.create_autospec(Sweep.put, side_effect=Sweep.put))
+    with served(video) as client:
+        for frame in (11, 0):
+            client.do("box", frame=frame, object=1, points=[[7 + frame, 5], [28 + frame, 26]])
+        client.do("propagate")
+        while client.mask(8) is None:  # The backward sweep has yet to reach frame 1.
+            time.sleep(0.01)
+        client.do("stop")
+    done = {(call.args[0].step, call.args[1]) for call in put.call_args_list if 0 < call.args[1] < 11}
+    put.reset_mock()
+    with served(video) as client:
+        assert iou(client.mask(8), truth[8]) > 0.8
+        client.finish("propagate")
+        assert len(client.fresh()) == 12 and iou(np.array(client.masks()), truth) > 0.8
+    assert (-1, 8) in done and not done & {(call.args[0].step, call.args[1]) for call in put.call_args_list}
+
+
+def test_a_correction_on_its_way_can_be_stopped(client, monkeypatch, tmp_path):
+    client.do("box", frame=0, object=1, points=FIRST)
+    monkeypatch.setattr(previews, "_PATIENCE", -1)
+    monkeypatch.setattr(session, "_GIVEN_WAY", 600)
+    client.request("api/picture/7?urgent")
+    with ThreadPoolExecutor(1) as pool:
+        answer = pool.submit(paint, client, 7)
+        while not client.state()["job"]:
+            time.sleep(0.01)
+        client.do("stop")
+        assert "correction there was not made" in json.loads(answer.result()[1])["notice"]
+    assert list(saved(tmp_path)) == ["00000.json"]
+
+
+def test_damaged_tracking_is_told_and_newer_files_are_refused(served, movie, tmp_path, stv_cli):
+    with served() as client:
+        paint(client)
+        mask = client.mask(0)
+    (tmp_path / "out/prompts/tracked.sqlite").write_bytes(b"no database" * 500)
+    with served() as client:
+        assert "was damaged" in client.state()["notice"] and np.array_equal(client.mask(0), mask)
+    file = tmp_path / "out/prompts/00000.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"prompts_version": 3}))
+    status, _, err = stv_cli("annotate", movie[0], "-o", tmp_path / "out")
+    assert (status, "newer release" in err) == (2, True)
+
+
+def test_a_long_absence_and_whole_masks_need_no_tracking(served, tmp_path, monkeypatch, stv_cli):
+    video, truth = scene(16)
+    folder = write_frames(tmp_path / "frames", video)
+    write_frames(tmp_path / "masks", truth * 255)
+    monkeypatch.setattr(Sweep, "put", None)
+    with mock.patch("stv_torch.annotate.serving.serve"):
+        assert (
+            stv_cli("annotate", folder, tmp_path / "masks", "-o", tmp_path / "out", "--frames", "0:4")[0] == 0
+        )
+    with served(folder) as client:
+        assert (client.state()["span"], client.state()["objects"][0]["keyframes"]) == ([0, 3], [0, 1, 2, 3])
+        client.do("absent", frame=4, until=15, object=1)
+        assert client.finish("export", formats=["indexed"])["fault"] == ""
+    truth[4:] = 0
+    assert np.array_equal(read_masks(tmp_path / "out"), truth)
+    monkeypatch.undo()
+    assert np.array_equal(stv.segment(folder, tmp_path / "out/prompts", preset="paper").masks, truth)
+    labelme = pytest.importorskip("labelme._label_file")
+    assert labelme.read_label_file(str(tmp_path / "out/prompts/00009.json")).shapes == []
 
 
 def test_another_videos_folder_and_one_in_use_are_refused(served, movie, tmp_path, stv_cli):
@@ -221,7 +318,14 @@ def test_only_the_page_gets_in(client):
 def test_bad_requests_get_a_line_and_change_nothing(client, tmp_path):
     good = {"frame": 0, "object": 1, "points": [[5, 5]], "label": 1, "radius": 2}
     faults = {
-        "click": [{"frame": 8}, {"frame": "0"}, {"object": 2}, {"points": [[500, 5]]}, {"label": None}],
+        "click": [
+            {"frame": 8},
+            {"frame": "0"},
+            {"object": 2},
+            {"points": [[500, 5]]},
+            {"label": None},
+            {"label": 0},
+        ],
         "stroke": [
             {"points": [[float("nan"), 1]]},
             {"points": [[1], [2, 3]]},
@@ -231,6 +335,16 @@ def test_bad_requests_get_a_line_and_change_nothing(client, tmp_path):
         "box": [{}, {"points": [[9, 9], [2, 2]]}],
         "rename": [{"name": name} for name in (" ", "a" * 101, "_background_", "\ud800", "a\0", 3)],
         "export": [{"formats": value} for value in ([], ["../x"], "indexed", [[]])],
+        "absent": [{"until": 8}, {"frame": 3, "until": 2}, {"until": None}],
+        "span": [{"until": 8}, {"frame": 3, "until": 2}],
+        "cut": [{}],
+        "propagate": [{"until": -1}],
+        "edge": [
+            {},
+            {"grow": 1, "feather": -1},
+            {"grow": "1", "feather": 0},
+            {"grow": 10**400, "feather": 0},
+        ],
         "other": [{}],
     }
     for command, changes in faults.items():

@@ -18,7 +18,6 @@ async function stateOf(response) {
   state.fresh = bytes(state.fresh);
   for (const object of state.objects) {
     object.confidence = bytes(object.confidence); // Hundredths; above 100 where there is none.
-    object.colour = object.colour.map((level) => Math.round(70 + level * 0.725));
     object.css = `rgb(${object.colour})`;
   }
   return state;
@@ -41,3 +40,14 @@ export async function getPicture(frame, sharp, urgent) {
 
 /** Each run's id, and then each run's length. Empty for a frame without masks. */
 export const getMask = async (frame) => new Uint32Array(await (await ask(`mask/${frame}`)).arrayBuffer());
+
+/** The matte or the cut-out of one object, or of all for the id 0. */
+export async function getMatte(frame, { object, cutout }) {
+  return createImageBitmap(await (await ask(`matte/${frame}/${object}${cutout ? "?cutout" : ""}`)).blob());
+}
+
+/** Asks once first, since the browser would not show why a download is refused. */
+export async function download(number) {
+  await (await ask(`download/${number}`)).body.cancel();
+  Object.assign(document.createElement("a"), { href: `api/download/${number}`, download: "" }).click();
+}

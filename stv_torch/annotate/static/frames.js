@@ -1,12 +1,13 @@
 // Fetches the frame that is wanted now. One request is under way at a time, so none goes stale in a queue.
 
-import { getMask, getPicture } from "./api.js";
+import { getMask, getMatte, getPicture } from "./api.js";
 
 const REST_MS = 180; // After this long on a frame, it is fetched at full size.
 
 export class Frames {
   wanted = 0;
-  shown = null; // {frame, sharp, bitmap, runs}: a picture never shows with another frame's masks
+  shown = null; // {frame, sharp, bitmap, runs, matte}: a picture never shows with another frame's masks
+  matteView = null; // {object, cutout} while mattes are shown
   #resting = false;
   #staleMask = false;
   #urgent = true; // whether the user asked for the frame, and a propagation should wait for it
@@ -33,6 +34,12 @@ export class Frames {
     this.#fetch();
   }
 
+  showMattes(view) {
+    if (JSON.stringify(view) === JSON.stringify(this.matteView)) return;
+    this.matteView = view;
+    this.refreshMask();
+  }
+
   refreshMask() {
     this.#staleMask = true;
     this.#fetch();
@@ -48,8 +55,11 @@ export class Frames {
         const picture = onlyMask ? old : await getPicture(this.wanted, this.#resting, this.#urgent);
         const sameMask = picture.frame === old?.frame && !this.#staleMask;
         this.#staleMask = false;
-        this.shown = { ...picture, runs: sameMask ? old.runs : await getMask(picture.frame) };
+        const runs = sameMask ? old.runs : await getMask(picture.frame);
+        const matte = sameMask ? old.matte : this.matteView && (await getMatte(picture.frame, this.matteView));
+        this.shown = { ...picture, runs, matte };
         if (picture !== old) old?.bitmap.close();
+        if (!sameMask) old?.matte?.close();
         this.onShow();
       }
     } catch (error) {

@@ -4,6 +4,7 @@ const TOOLS = { b: "box", a: "add", s: "subtract", d: "brush", e: "eraser", h: "
 const BUTTONS = {
   " ": "play", n: "new", w: "worst", f: "fit", "+": "zoom-in", "=": "zoom-in", "-": "zoom-out",
   "?": "help", delete: "forget", backspace: "forget",
+  i: "in", o: "out", t: "shot", x: "whole", c: "cut", j: "track-back", k: "track-one", l: "track-on",
 };
 const REPEATING = ["arrowleft", "arrowright", "[", "]", "+", "=", "-"];
 
@@ -26,6 +27,8 @@ export function listenToKeys(actions) {
       "[": () => actions.scaleBrush(-1),
       "]": () => actions.scaleBrush(1),
       m: actions.toggleMasks,
+      v: actions.nextView,
+      u: press(shiftKey ? "absent-range" : "absent"),
       enter: actions.propagate,
       escape: actions.stop,
     }[key];
@@ -34,7 +37,10 @@ export function listenToKeys(actions) {
   document.addEventListener("keydown", (event) => {
     const [key, target] = [event.key.toLowerCase(), event.target];
     if (document.querySelector("dialog[open]") || event.isComposing) return;
-    if (target.matches("input")) {
+    if (target.matches("input[type=number]") && /^[a-z ]$/.test(key) && !event.ctrlKey && !event.metaKey) {
+      target.blur(); // No number has a letter, so it is meant as a shortcut.
+    } else if (target.matches("input")) {
+      if (key === "escape") target.dispatchEvent(new Event("revert"));
       if (key === "enter" || key === "escape") target.blur();
       return;
     }
@@ -47,7 +53,18 @@ export function listenToKeys(actions) {
 
   // What the mouse has used gives the keys back, so that Space plays and does not press it again.
   document.addEventListener("click", (event) => {
-    if (event.detail) event.target.closest("button, input[type=range]")?.blur();
+    if (event.detail) event.target.closest("button, input[type=range], aside input[type=checkbox]")?.blur();
   });
-  for (const dialog of document.querySelectorAll("dialog")) dialog.onclose = () => document.activeElement.blur();
+  // So does a text field, once the pointer goes back to the picture or the timeline.
+  for (const canvas of document.querySelectorAll("canvas")) {
+    for (const type of ["pointerenter", "pointerdown"]) {
+      canvas.addEventListener(type, (event) => {
+        const isSelectingText = type === "pointerenter" && event.buttons;
+        if (document.activeElement.matches("input") && !isSelectingText) document.activeElement.blur();
+      });
+    }
+  }
+  for (const dialog of document.querySelectorAll("dialog")) {
+    dialog.addEventListener("close", () => document.activeElement.blur());
+  }
 }

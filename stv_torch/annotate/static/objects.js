@@ -21,7 +21,8 @@ export class ObjectList {
       row.setAttribute("aria-current", object.id === selected);
       if (document.activeElement !== name && !pending) name.value = object.name;
       const rating = score <= 100 ? `${score}%` : "";
-      row.querySelector("span").textContent = object.keyframes.includes(frames.wanted) ? "◆ marked" : rating;
+      const mark = object.absent.includes(frames.wanted) ? "not visible" : "◆ marked";
+      row.querySelector("span").textContent = object.keyframes.includes(frames.wanted) ? mark : rating;
     }
   }
 
@@ -30,7 +31,9 @@ export class ObjectList {
     const name = row.querySelector("input");
     row.onclick = () => this.actions.select(id);
     name.onfocus = () => name.select();
-    name.onchange = () => this.actions.rename(id, name.value);
+    const saved = () => this.page.state.objects.find((object) => object.id === id)?.name;
+    name.onchange = () => name.value !== saved() && this.actions.rename(id, name.value);
+    name.addEventListener("revert", () => (name.value = saved()));
     row.querySelector("button").onclick = (event) => {
       event.stopPropagation();
       this.actions.remove(id);

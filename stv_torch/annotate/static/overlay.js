@@ -2,6 +2,7 @@
 
 export class Overlay {
   canvas = document.createElement("canvas");
+  tops = new Map(); // for each id, the (x, y) of the middle of its first run, where its name goes
   #runs;
   #look;
 
@@ -13,16 +14,21 @@ export class Overlay {
 
   /** `edge` is the outline's width in pixels of the frame. */
   update(runs, objects, opacity, edge) {
-    const look = `${opacity} ${edge} ${objects.map((object) => object.id)}`;
+    const look = `${opacity} ${edge} ${objects.map((object) => [object.id, object.css])}`;
     const isSame = runs.length === this.#runs?.length && runs.every((value, at) => value === this.#runs[at]);
     if (isSame && look === this.#look) return;
     [this.#runs, this.#look] = [runs, look];
     const { ids, image } = this;
     const [pixels, row] = [new Uint32Array(image.data.buffer).fill(0), edge * image.width];
     const word = (colour, alpha) => new Uint32Array(Uint8Array.of(...colour, alpha).buffer)[0];
-    const wordsOf = (colour) => [word(colour, 255 * opacity), word(colour.map((level) => 90 + 0.64 * level), 255)];
+    const wordsOf = (colour) => [word(colour, 255 * opacity), word(colour, 255)];
     const words = new Map(objects.map(({ id, colour }) => [id, wordsOf(colour)]));
-    eachRun(runs, (id, start, stop) => ids.fill(id, start, stop));
+    this.tops.clear();
+    eachRun(runs, (id, start, stop) => {
+      ids.fill(id, start, stop);
+      const [x, y] = [start % image.width, Math.floor(start / image.width)];
+      if (!this.tops.has(id)) this.tops.set(id, [(x + Math.min(x + stop - start, image.width)) / 2, y]);
+    });
     eachRun(runs, (id, start, stop) => {
       if (!words.has(id)) return;
       const [tint, outline] = words.get(id);

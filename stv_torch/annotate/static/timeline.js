@@ -1,11 +1,12 @@
-// A ruler, and a lane for each object with its confidence and its keyframes.
+// A ruler with the cuts and the in and out points, and a lane for each object with its confidence and marks.
 
 import { clamp, cleared, scheduled } from "./canvas.js";
 
 const RULER = 20;
-const LANE = 30;
+const LANE = 24;
 const GAP = 4;
 const INSET = 8;
+const HATCH = 6; // Between the lines that say "not visible".
 
 export class Timeline {
   constructor(canvas, page, onScrub) {
@@ -31,6 +32,10 @@ export class Timeline {
     return INSET + (frame + 0.5) * this.#step;
   }
 
+  #edgeOf(frame) {
+    return Math.round(INSET + Math.min(frame, this.page.state.frames) * this.#step);
+  }
+
   #draw() {
     const { state, frames } = this.page;
     const height = RULER + Math.max(1, state.objects.length) * (LANE + GAP);
@@ -38,6 +43,9 @@ export class Timeline {
     const pen = cleared(this.canvas);
     this.#drawRuler(pen);
     state.objects.forEach((object, row) => this.#drawLane(pen, object, RULER + row * (LANE + GAP)));
+    this.#drawSpan(pen, height - GAP);
+    pen.fillStyle = "#5fe0ff";
+    for (const frame of state.cuts) pen.fillRect(this.#edgeOf(frame) - 1, 0, 2, height - GAP);
     const x = this.#middleOf(frames.wanted);
     pen.fillStyle = "white";
     pen.fillRect(x - 1, 2, 2, height - GAP);
@@ -55,13 +63,42 @@ export class Timeline {
     }
   }
 
+  /** The frames outside the in and out points are dimmed. */
+  #drawSpan(pen, height) {
+    const { span, frames } = this.page.state;
+    if (span[1] - span[0] + 1 === frames) return;
+    const [left, right] = [this.#edgeOf(span[0]), this.#edgeOf(span[1] + 1)];
+    pen.fillStyle = "#1b1f2780";
+    pen.fillRect(0, RULER, left, height);
+    pen.fillRect(right, RULER, this.canvas.clientWidth, height);
+    pen.fillStyle = "#6ea8ff55";
+    pen.fillRect(left, 0, right - left, RULER - 2);
+  }
+
+  #drawAbsence(pen, object, top) {
+    pen.save();
+    pen.beginPath();
+    for (const frame of object.absent) {
+      pen.rect(this.#edgeOf(frame), top, Math.max(4, this.#edgeOf(frame + 1) - this.#edgeOf(frame)), LANE);
+    }
+    pen.clip();
+    Object.assign(pen, { fillStyle: "#0e1015" }).fill();
+    pen.beginPath();
+    for (let x = -LANE; x < this.canvas.clientWidth; x += HATCH) {
+      pen.moveTo(x, top + LANE);
+      pen.lineTo(x + LANE, top);
+    }
+    Object.assign(pen, { strokeStyle: "#9ba4b5", lineWidth: 1.5 }).stroke();
+    pen.restore();
+  }
+
   #drawLane(pen, object, top) {
     const { state, selected } = this.page;
     pen.fillStyle = object.id === selected ? "#2f3644" : "#232832";
     pen.fillRect(INSET, top, this.canvas.clientWidth - 2 * INSET, LANE);
     // Where frames share a bar, it shows the worst. Frames that an edit has outdated are faint.
     const shared = Math.ceil(1 / this.#step);
-    const edge = (frame) => Math.round(INSET + Math.min(frame, state.frames) * this.#step);
+    const edge = (frame) => this.#edgeOf(frame);
     pen.fillStyle = object.css;
     for (let frame = 0; frame < object.confidence.length; frame += shared) {
       const score = Math.min(...object.confidence.subarray(frame, frame + shared));
@@ -74,7 +111,9 @@ export class Timeline {
       pen.fillRect(...place, 2);
     }
     pen.globalAlpha = 1;
-    for (const frame of object.keyframes) {
+    if (object.absent.length) this.#drawAbsence(pen, object, top);
+    const absent = new Set(object.absent);
+    for (const frame of object.keyframes.filter((at) => !absent.has(at))) {
       const [x, y] = [this.#middleOf(frame), top + LANE / 2];
       polygon(pen, [[x - 7, y], [x, y - 7], [x + 7, y], [x, y + 7]], "white");
     }

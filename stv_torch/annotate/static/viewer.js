@@ -7,9 +7,12 @@ import { Overlay } from "./overlay.js";
 const MARGIN = 12;
 const LEAST_DRAG = 5; // In pixels of the screen. A shorter one is a click.
 const MOST_POINTS = 20000;
+const SQUARE = 12; // Of the checkerboard, in pixels of the screen.
+const TAG = 18; // The height of a name.
+const TAG_LETTERS = 24;
 
 export class Viewer {
-  marks = []; // Prompts that the server is working on, and the clicks on this frame.
+  marks = []; // Prompts that the server is working on.
   #zoom = 1;
   #centre = [0.5, 0.5]; // in shares of the frame
   #gesture = null;
@@ -125,16 +128,21 @@ export class Viewer {
   }
 
   #draw() {
-    const { state, frames, opacity, showMasks, tool, radius } = this.page;
+    const { state, frames, opacity, showMasks, view, tool, radius } = this.page;
     const [pen, { scale, size, corner }, shown] = [cleared(this.canvas), this.#place(), frames.shown];
     if (!shown) return;
     pen.imageSmoothingEnabled = scale[1] < 4 || !shown.sharp;
-    pen.drawImage(shown.bitmap, ...corner, ...size);
-    if (showMasks && shown.runs.length) {
-      this.overlay.update(shown.runs, state.objects, opacity, Math.max(1, Math.round(1.5 / scale[1])));
+    const showsMatte = showMasks && frames.matteView && shown.matte;
+    if (showsMatte) drawCheckerboard(pen, corner, size);
+    pen.drawImage(showsMatte ? shown.matte : shown.bitmap, ...corner, ...size);
+    const showsOverlay = showMasks && !showsMatte;
+    if (showsOverlay) {
+      const edge = Math.max(1, Math.round(2 / scale[1]));
+      this.overlay.update(shown.runs, state.objects, view === "outline" ? 0 : opacity, edge);
       pen.drawImage(this.overlay.canvas, ...corner, ...size);
+      this.#drawNames(pen, corner, scale);
     }
-    for (const mark of [...this.marks, this.#gesture]) {
+    for (const mark of [...(showsOverlay && view === "tint" ? this.#savedClicks() : []), ...this.marks, this.#gesture]) {
       if (mark?.frame !== shown.frame) continue;
       const points = mark.points.map((point) => point.map((value, i) => corner[i] + (value + 0.5) * scale[i]));
       drawMark(pen, mark, points, scale[1]);
@@ -145,6 +153,48 @@ export class Viewer {
       outline(pen, "white");
     }
   }
+
+  /** Those of the selected object on the frame that is shown. */
+  #savedClicks() {
+    const { state, frames, selected } = this.page;
+    const { frame } = frames.shown;
+    const prompt = state.objects.find(({ id }) => id === selected)?.prompts[frame];
+    return prompt?.points.map((point, at) => ({ kind: "click", frame, points: [point], label: prompt.labels[at] })) ?? [];
+  }
+
+  /** Each above its object. One that is said not to be visible is in the corner. No name covers another. */
+  #drawNames(pen, corner, scale) {
+    const { state, frames } = this.page;
+    const placed = [];
+    Object.assign(pen, { font: "600 12px system-ui, sans-serif", textBaseline: "middle" });
+    for (const { id, name, colour, css, absent } of state.objects) {
+      const isAbsent = absent.includes(frames.shown.frame);
+      const top = this.overlay.tops.get(id);
+      if (!top && !isAbsent) continue;
+      const letters = [...name];
+      const short = letters.length > TAG_LETTERS ? `${letters.slice(0, TAG_LETTERS - 1).join("")}…` : name;
+      const text = isAbsent ? `${short}: not visible` : short;
+      const width = pen.measureText(text).width + 10;
+      const place = top ? [corner[0] + top[0] * scale[0] - width / 2, corner[1] + top[1] * scale[1] - TAG - 3] : corner;
+      const x = clamp(place[0], 0, this.canvas.clientWidth - width);
+      let y = Math.max(0, place[1]);
+      const covers = (tag) => x < tag.x + tag.width && tag.x < x + width && Math.abs(y - tag.y) < TAG;
+      while (placed.some(covers)) y += TAG;
+      placed.push({ x, y, width });
+      Object.assign(pen, { fillStyle: css }).fillRect(x, y, width, TAG);
+      const isLight = 0.3 * colour[0] + 0.6 * colour[1] + 0.1 * colour[2] > 135;
+      Object.assign(pen, { fillStyle: isLight ? "black" : "white" }).fillText(text, x + 5, y + TAG / 2 + 1);
+    }
+  }
+}
+
+function drawCheckerboard(pen, corner, size) {
+  const tile = Object.assign(document.createElement("canvas"), { width: 2 * SQUARE, height: 2 * SQUARE });
+  const brush = tile.getContext("2d");
+  Object.assign(brush, { fillStyle: "#999" }).fillRect(0, 0, 2 * SQUARE, 2 * SQUARE);
+  Object.assign(brush, { fillStyle: "#666" }).fillRect(0, 0, SQUARE, SQUARE);
+  brush.fillRect(SQUARE, SQUARE, SQUARE, SQUARE);
+  Object.assign(pen, { fillStyle: pen.createPattern(tile, "repeat") }).fillRect(...corner, ...size);
 }
 
 function drawMark(pen, { kind, label, radius, colour }, points, scale) {

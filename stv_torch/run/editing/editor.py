@@ -125,6 +125,12 @@ class Editor:
         if self.is_fresh(frame):
             return
         _, basis, propagation, empty_frames = self._current()
+        if _is_amid_whole_masks(basis, frame):
+            with own_modes(self.footage.device):
+                seed = Packed.of(self._keyframes.one_of(basis.table, frame).seed())
+            self._keep(Step(frame, BOTH, seed), basis)
+            yield frame
+            return
         for step in () if frame in empty_frames else propagation.steps_to(frame):
             if step.frame in basis.reach and not self.is_fresh(step.frame):
                 is_ready = propagation.is_ready(step.frame)
@@ -139,11 +145,12 @@ class Editor:
         if not self.is_fresh(frame):
             self._keep(Step(frame, BOTH, self._take(frame)), self._current().basis)
 
-    def estimate(self, frame: int) -> Packed:
-        """A frame as last tracked, in the table's classes."""
+    def estimate(self, frame: int, table: ObjectTable | None = None) -> Packed:
+        """A frame as last tracked, in the classes of the table, or of a `table` with fewer objects."""
+        table = table or self.table
         if (tracked := self.tracked.get(frame)) is None:
-            return empty_estimate(len(self.table.ids), self.footage.size)
-        return tracked.estimate_for(self.table)
+            return empty_estimate(len(table.ids), self.footage.size)
+        return tracked.estimate_for(table)
 
     def estimates_once(self) -> Iterator[Packed]:
         """Those of all frames in order. None is kept, so memory stays flat, and no edit may follow."""
@@ -152,17 +159,18 @@ class Editor:
         for frame in self.reach:
             yield in_classes_of(self.table, self._take(frame), work.basis.ids)
 
-    def run(self, frames: Sequence[int] | None = None) -> Run:
+    def run(self, frames: Sequence[int] | None = None, table: ObjectTable | None = None) -> Run:
         """What makes results of `estimate`s, on those frames or on all."""
-        table = self.table
+        table = table or self.table
         marked = table.marks.keys() if frames is None else table.marks.keys() & frames
         with own_modes(self.footage.device):
             keyframes = {frame: self._keyframes.one_of(table, frame) for frame in marked}
         return Run(self.footage.video, table, keyframes, self.footage.device, self._summary)
 
-    def frame_result(self, frame: int) -> FrameResult:
+    def frame_result(self, frame: int, table: ObjectTable | None = None) -> FrameResult:
         """A frame as marked and tracked so far."""
-        return self.run([frame]).frame_result(frame, self.estimate(frame), self.footage.frame(frame))
+        run = self.run([frame], table)
+        return run.frame_result(frame, self.estimate(frame, table), self.footage.frame(frame))
 
     def _backdrop(self, frame: int) -> Backdrop:
         if (tracked := self.tracked.get(frame)) is None:
@@ -219,6 +227,12 @@ class Editor:
                 if sound | table.marks[frame].keys() >= set(table.ids):
                     carried = tracked.estimate_for(table).unpack(self.footage.device)
                     yield Step(frame, BOTH, Packed.of(keyframes[frame].seed(carried)))
+
+
+def _is_amid_whole_masks(basis: Basis, frame: int) -> bool:
+    """Whether a frame and its neighbours have marks for all objects, as when another tool's are reviewed."""
+    around = (at for at in (frame - 1, frame, frame + 1) if at in basis.reach)
+    return all(len(basis.table.marks.get(at, ())) == len(basis.ids) for at in around)
 
 
 def _repeated_absences(table: ObjectTable) -> set[int]:

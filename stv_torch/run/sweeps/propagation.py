@@ -95,7 +95,7 @@ class Propagation:
 
     def can_revise(self, keyframes: Mapping[int, Keyframe]) -> bool:
         """Whether `keyframes`, of the same classes, only add to or touch up what has been tracked from."""
-        return bool(self._taken) and all(
+        return bool(self._taken or keyframes == self._keyframes) and all(
             frame in keyframes and (keyframes[frame] is old or _touches_up(keyframes[frame], old))
             for frame, old in self._keyframes.items()
         )

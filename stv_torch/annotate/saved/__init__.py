@@ -1,0 +1,1 @@
+"""What the page keeps on disk: the marks, and the frames that were tracked from them."""
