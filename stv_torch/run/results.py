@@ -239,7 +239,7 @@ class Result(_Outcome):
         grow: float = 0,
         feather: float = 0,
     ) -> None:
-        """Write into `folder` any of the formats below. docs/formats.md lists their files.
+        """Write into `folder` any of the formats below. docs/exports.md lists their files.
 
         Pictures: "indexed", "binary", "alpha", "cutout". Annotations: "coco", "labelme", "yolo", "boxes".
         Video: "overlay", "matte", "prores".
