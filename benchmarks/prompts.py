@@ -4,21 +4,20 @@ import time
 from collections import defaultdict
 from pathlib import Path
 from statistics import mean, median
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 import typer
 from matplotlib.figure import Figure
 from scipy import ndimage
-from torch import Tensor
 
 import stv_torch as stv
-from benchmarks.common import cases, mean_j, seconds
+from benchmarks.common import cases, mean_j
 from stv_torch.cli.output import table
 from stv_torch.evaluation.datasets import read_ids
 from stv_torch.evaluation.metrics import region_similarity
 from stv_torch.io.images import list_images
-from stv_torch.models.loading import load_backbone
+from stv_torch.models.loading import load_backbone, load_dino
 from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting.segmenter import FrameSegmenter
 from stv_torch.run.opening import OpenClip, Options
@@ -26,7 +25,8 @@ from stv_torch.run.opening import OpenClip, Options
 app = typer.Typer(add_completion=False)
 
 
-def _print(header: list[str], rows: list[list]) -> None:
+def print_with_mean(header: list[str], rows: list[list]) -> None:
+    """A table whose rows begin with a name, and the mean of each column."""
     table(["sequence", *header], [*rows, ["mean", *map(mean, list(zip(*rows, strict=True))[1:])]])
 
 
@@ -53,81 +53,97 @@ def next_click(found: np.ndarray, truth: np.ndarray) -> tuple[tuple[int, int], i
     return (int(columns.start + x), int(rows.start + y)), label
 
 
-class User:
-    """Prompts one object on one frame, and keeps the J and the seconds of each answer."""
-
-    def __init__(
-        self,
-        segmenter: FrameSegmenter,
-        truth: np.ndarray,
-        tracked: Tensor | None = None,
-        others: Tensor | None = None,
-    ) -> None:
-        self._segmenter, self._truth, self._context = segmenter, truth, (tracked, others)
-        self._mask = np.zeros_like(truth) if tracked is None else tracked.cpu().numpy()
-        self._box, self._points, self._labels = None, [], []
-        self.j, self.seconds = [], []
-
-    def draw_box(self) -> "User":
-        self._box = tight_box(self._truth)
-        self.seconds.append(seconds(self._ask))
-        self.j.append(region_similarity(self._mask, self._truth))
-        return self
-
-    def click(self, times: int) -> "User":
-        for _ in range(times):
-            if (click := next_click(self._mask, self._truth)) is not None:
-                self._points.append(click[0])
-                self._labels.append(click[1])
-                self.seconds.append(seconds(self._ask))
-            self.j.append(region_similarity(self._mask, self._truth))
-        return self
-
-    def _ask(self) -> None:
-        prompt = Prompt(box=self._box, points=self._points, labels=self._labels)
-        self._mask = self._segmenter.mask(prompt, *self._context).cpu().numpy()
+def boxes_of(ids: np.ndarray) -> dict[int, Prompt]:
+    """The tight box of each object in an (H, W) mask."""
+    return {number: Prompt(box=tight_box(ids == number)) for number in _objects(ids)}
 
 
 def _objects(ids: np.ndarray) -> list[int]:
     return np.unique(ids[ids > 0]).tolist()
 
 
+class Session(NamedTuple):
+    """What clicking on one object has given."""
+
+    j: list[float]  # before the clicks, and after each
+    seconds: list[float]  # of each click
+
+
+def click_on(
+    segmenter: FrameSegmenter, truth: np.ndarray, shown: np.ndarray, number: int, times: int, box: Any = None
+) -> Session:
+    """Click on object `number`, starting from the (H, W) ids that are `shown`."""
+    wanted = truth == number
+    mask = shown == number
+    others = shown * ~mask
+    building = not mask.any()
+    session = Session([region_similarity(mask, wanted)], [])
+    clicks = []
+    for _ in range(times):
+        if (click := next_click(mask, wanted)) is not None:
+            clicks.append(click)
+            points, labels = zip(*clicks, strict=True)
+            prompt = Prompt(box=box, points=points, labels=labels)
+            start = time.perf_counter()
+            mask = segmenter.click(mask, prompt, others, building=building)
+            session.seconds.append(time.perf_counter() - start)
+        session.j.append(region_similarity(mask, wanted))
+    return session
+
+
 @app.command()
 def first_mask(
-    davis: Path, split: str = "dev", at: float = 0.0, clicks: int = 10, plot: Path | None = None
+    davis: Path, split: str = "dev", at: float = 0.0, clicks: int = 5, plot: Path | None = None
 ) -> None:
-    """J from a box and clicks, and from clicks alone, on the frame that is AT of the way through a clip."""
-    options, names, boxed, clicked, openings = Options.of(), [], [], [], []
+    """J from boxes and clicks, and from clicks alone, on the frame that is AT of the way through a clip."""
+    options = Options.of()
     load_backbone(options.device)
-    for name, video, truth in cases(davis, split):
-        index, footage = round(at * (len(truth) - 1)), OpenClip(video, options).footage
+    load_dino(options.device)
+    names = []
+    boxed = []
+    clicked = []
+    box_seconds = []
+    for name, video, truths in cases(davis, split):
+        index = round(at * (len(truths) - 1))
+        truth = truths[index]
+        prompts = boxes_of(truth)
+        nothing = np.zeros_like(truth)
         start = time.perf_counter()
-        segmenter = FrameSegmenter(footage, index)
-        opening = time.perf_counter() - start
-        for number in _objects(truth[index]):
+        segmenter = FrameSegmenter(OpenClip(video, options).footage, index)
+        shown = np.select(segmenter.boxes(list(prompts.values()), nothing), list(prompts)).astype(np.uint8)
+        box_seconds.append((time.perf_counter() - start) / len(prompts))
+        for number, prompt in prompts.items():
             names.append(f"{name} {number}")
-            boxed.append(User(segmenter, truth[index] == number).draw_box().click(clicks))
-            clicked.append(User(segmenter, truth[index] == number).click(clicks))
-            openings.append(opening + boxed[-1].seconds[0])
+            boxed.append(click_on(segmenter, truth, shown, number, clicks, prompt.box))
+            clicked.append(click_on(segmenter, truth, nothing, number, clicks))
     counts = sorted({count for count in (1, 3, 5, clicks) if count <= clicks})
     rows = [
-        [name, *(first.j[n] for n in (0, *counts)), *(second.j[n - 1] for n in counts)]
+        [name, *(first.j[n] for n in (0, *counts)), *(second.j[n] for n in counts)]
         for name, first, second in zip(names, boxed, clicked, strict=True)
     ]
-    _print(["box", *(f"box + {n}" for n in counts), *(f"{n} alone" for n in counts)], rows)
-    later = [spent for user in boxed + clicked for spent in user.seconds[1:]]
-    for what, times in (("the first answer, with decoding and flow", openings), ("a later click", later)):
+    print_with_mean(["box", *(f"box + {n}" for n in counts), *(f"{n} alone" for n in counts)], rows)
+    waits = {
+        "a box, with decoding and flow": box_seconds,
+        "an object's first click": [spent for session in clicked for spent in session.seconds[:1]],
+        "a further click": [spent for session in boxed for spent in session.seconds]
+        + [spent for session in clicked for spent in session.seconds[1:]],
+    }
+    for what, times in waits.items():
         if times:
             print(f"Seconds for {what}: median {median(times):.3f}, 95% under {np.quantile(times, 0.95):.3f}")
     if plot is not None:
-        _plot({"a box, then clicks": boxed, "clicks alone": clicked}, plot)
+        curves = {
+            "a box, then clicks": [session.j for session in boxed],
+            "clicks alone": [session.j[1:] for session in clicked],
+        }
+        _plot(curves, plot)
 
 
-def _plot(users: dict[str, list[User]], path: Path) -> None:
+def _plot(curves: dict[str, list[list[float]]], path: Path) -> None:
     figure = Figure(figsize=(5, 3.2), layout="constrained")
     axes = figure.subplots()
-    for name, group in users.items():
-        curve = np.mean([user.j for user in group], 0)
+    for name, group in curves.items():
+        curve = np.mean(group, 0)
         axes.plot(range(1, len(curve) + 1), curve, marker="o", label=name)
     axes.set(xlabel="interactions", ylabel="J")
     axes.locator_params(axis="x", integer=True)
@@ -141,16 +157,16 @@ def tracked_mask(davis: Path, split: str = "multi", frames: int = 4) -> None:
     """J of tracked masks on evenly spread frames, before and after clicks on each object."""
     rows = []
     for name, video, truth in cases(davis, split):
-        masks, footage = stv.segment(video, truth[0]).masks, OpenClip(video, Options.of()).footage
+        masks = stv.segment(video, truth[0]).masks.cpu().numpy()
+        footage = OpenClip(video, Options.of()).footage
         scores = defaultdict(list)
         for index in (len(truth) * n // (frames + 1) for n in range(1, frames + 1)):
-            segmenter, ids = FrameSegmenter(footage, index), masks[index].to(torch.uint8)
+            segmenter = FrameSegmenter(footage, index)
             for number in _objects(truth[index]):
-                own, true = ids == number, truth[index] == number
-                j = User(segmenter, true, own, ids * ~own).click(5).j
-                scores[number].append([region_similarity(own.cpu().numpy(), true), j[0], j[2], j[4]])
+                j = click_on(segmenter, truth[index], masks[index], number, 5).j
+                scores[number].append([j[0], j[1], j[3], j[5]])
         rows += [[f"{name} {number}", *np.mean(j, 0).tolist()] for number, j in scores.items()]
-    _print(["tracked", "1 click", "3 clicks", "5 clicks"], rows)
+    print_with_mean(["tracked", "1 click", "3 clicks", "5 clicks"], rows)
 
 
 @app.command()
@@ -171,7 +187,7 @@ def keyframes(davis: Path, split: str = "quick", preset: str = "accurate") -> No
                 ),
             ]
         )
-    _print(["first", "last", "first and middle", "first and picked"], rows)
+    print_with_mean(["first", "last", "first and middle", "first and picked"], rows)
 
 
 @app.command()
@@ -183,7 +199,7 @@ def refine(davis: Path, masks: Path, split: str = "dev") -> None:
         given = np.array([read_ids(path, True).ids for path in list_images(masks / name)], bool)
         refined = (analysis.refine(predictions).masks for predictions in (given, truth > 0))
         rows.append([name, *(mean_j(found, truth) for found in (given, *refined))])
-    _print(["given", "refined", "truth refined"], rows)
+    print_with_mean(["given", "refined", "truth refined"], rows)
 
 
 if __name__ == "__main__":

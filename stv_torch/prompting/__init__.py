@@ -1,4 +1,4 @@
-"""From a box and clicks to one object's mask on one frame."""
+"""From what a caller says of an object, as a mask, a box, clicks or a stroke, to its mask on that frame."""
 
 import warnings
 

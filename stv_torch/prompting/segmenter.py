@@ -1,122 +1,131 @@
-"""One object's mask on one frame, from a box and clicks."""
+"""The masks that boxes and clicks ask for, on one frame."""
 
 import hashlib
-from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from stv_torch.clip.footage import Footage
+from stv_torch.clip.footage import Footage, Recent
 from stv_torch.core.devices import own_modes
+from stv_torch.objects.bitmaps import Bitmap
 from stv_torch.objects.prompt import Prompt
-from stv_torch.prompting.box import mask_in_box
-from stv_torch.prompting.click import BEYOND_BOX, FIRST_OTHER, OBJECT, Click, part_under
-from stv_torch.prompting.graph import Window
-from stv_torch.prompting.motion import motion_cues, moving_box
+from stv_torch.prompting.boxes.contest import overlapping_groups, solve_together
+from stv_torch.prompting.boxes.foreground import Foreground, box_graph, surroundings
+from stv_torch.prompting.clicks.click import Click
+from stv_torch.prompting.clicks.part import BACKGROUND, BEYOND_BOX, FIRST_OTHER, OBJECT, part_under
+from stv_torch.prompting.clicks.whole import box_around, frame_graph
+from stv_torch.prompting.cues.motion import motion_cues
+from stv_torch.prompting.cues.tokens import Tokens, window_tokens
+from stv_torch.prompting.cues.windows import Window
+from stv_torch.prompting.graphs.graph import Graph
 
-_REMEMBERED = 32  # Answers, at a bit a pixel.
+_KEPT_WINDOWS = 16  # With their tokens and graph, at about 6 MB each.
+_KEPT_ANSWERS = 1024  # At a bit a pixel. There are at most 255 objects.
 
 
 class FrameSegmenter:
-    """Answers prompts on frame `index`. It looks at up to three frames to either side, once.
+    """Answers prompts on frame `index`. An answer depends on the call's arguments alone.
 
-    Clicks are applied one after another. Recent answers are kept, so one more click costs one click's work.
+    Motion, tokens and the answers to boxes are kept. So a further click runs no DINOv2, and a further box
+    costs only the boxes around it.
     """
 
     def __init__(self, footage: Footage, index: int) -> None:
-        self._size, self._device = footage.size, footage.device
+        self._size = footage.size
+        self._device = footage.device
         with own_modes(self._device):
-            self._frame, self._motion = footage.frame(index), motion_cues(footage, index)
-        self._answers: OrderedDict[Hashable, np.ndarray] = OrderedDict()
-
-    def mask(self, prompt: Prompt, tracked: Tensor | None = None, others: Tensor | None = None) -> Tensor:
-        """The object's (H, W) bool mask, given all its clicks on this frame so far.
-
-        Clicks start from `tracked`, its (H, W) bool mask, unless there is a box. `others` is (H, W) uint8:
-        the other objects' classes, and 0 elsewhere. The result depends on these arguments alone.
-        """
-        prompt.check(self._size)
-        box, clicks = prompt.window(self._size), tuple(prompt.clicks(self._size))
-        mask, rivals = self._on_host(tracked if box is None else None) > 0, self._on_host(others)
-        start = prompt.box, hashlib.sha256(np.packbits(mask).tobytes() + rivals.tobytes()).digest()
-        building = box is None and not mask.any()
-        known = next((n for n in range(len(clicks), -1, -1) if (start, clicks[:n]) in self._answers), None)
-        with own_modes(self._device):
-            if known is not None:
-                packed = self._answers[start, clicks[:known]]
-                mask = np.unpackbits(packed, count=mask.size).reshape(self._size).view(bool)
-            elif box is not None:
-                mask = mask_in_box(self._frame, self._motion, box, rivals)
-                self._remember((start, ()), mask)
-            for count in range((known or 0) + 1, len(clicks) + 1):
-                mask = self._clicked(mask, clicks[:count], box, rivals, building)
-                self._remember((start, clicks[:count]), mask)
-            return torch.from_numpy(mask).to(self._device)
+            self._frame = footage.frame(index)
+            self._motion = motion_cues(footage, index)
+        self._tokens: Recent[Tokens | None] = Recent(_KEPT_WINDOWS)
+        self._graphs: Recent[Graph] = Recent(_KEPT_WINDOWS)
+        self._answers: Recent[list[Bitmap]] = Recent(_KEPT_ANSWERS)
 
     def boxes(self, prompts: Sequence[Prompt], others: np.ndarray) -> list[np.ndarray]:
-        """An (H, W) bool mask for the box of each prompt. No two overlap, and clicks play no part.
+        """An (H, W) bool mask for the box of each prompt. No two overlap; order and clicks play no part.
 
         `others` is (H, W) uint8: a number for each object that is there without a box, and 0 elsewhere.
         """
-        first = int(others.max()) + 1
-        labels = others.copy()
-        for number, prompt in enumerate(prompts, first):
-            labels[self.mask(Prompt(box=prompt.box), None, torch.from_numpy(labels)).cpu().numpy()] = number
-        return [labels == number for number in range(first, first + len(prompts))]
+        boxes = [box for box in map(self._box_of, prompts) if box is not None]
+        masks: dict[int, Bitmap] = {}
+        with own_modes(self._device):
+            for group in overlapping_groups(boxes):
+                answers = self._solve([boxes[number] for number in group], boxes, others)
+                masks.update(zip(group, answers, strict=True))
+        return [masks[number].array(self._size) for number in range(len(prompts))]
 
     def click(self, mask: np.ndarray, prompt: Prompt, others: np.ndarray, *, building: bool) -> np.ndarray:
         """An (H, W) bool mask after the last click of `prompt`. It already follows the box and other clicks.
 
         `building` says that the clicks began from nothing, with no box and no mask.
         """
+        clicks = [Click(*click) for click in prompt.clicks(self._size)]
+        click = clicks[-1]
+        box = self._box_of(prompt)
+        mask = mask.copy()
         with own_modes(self._device):
-            clicks = tuple(prompt.clicks(self._size))
-            return self._clicked(mask.copy(), clicks, prompt.window(self._size), others, building)
-
-    def _clicked(
-        self,
-        mask: np.ndarray,
-        clicks: tuple[Click, ...],
-        box: Window | None,
-        others: np.ndarray,
-        building: bool,
-    ) -> np.ndarray:
-        """`mask` after the last of `clicks`."""
-        row, column, label = clicks[-1]
-        if label and box is None and not mask.any():
-            mask = self._moving_object(clicks, others)
-        if mask[row, column] != label:
-            classes = np.where(others, others.astype(np.uint16) + (FIRST_OTHER - 1), 0)
-            if box is not None:
-                within = classes[box].copy()
-                classes[:], classes[box] = BEYOND_BOX, within
-            classes[mask] = OBJECT
-            building = building and all(label for *_, label in clicks)
-            mask = mask ^ part_under(self._frame, self._motion, classes, clicks, building=building)
-        for row, column, label in clicks:
-            mask[row, column] = label
+            if click.adds and box is None and not mask.any():
+                mask = self._whole_object(clicks, others)
+            if mask[click.pixel] != click.adds:
+                tokens = self._tokens_for(box)
+                classes = _classes(mask, box, others)
+                building = building and all(each.adds for each in clicks)
+                mask ^= part_under(self._frame, self._motion, tokens, classes, clicks, building=building)
+        for each in clicks:
+            mask[each.pixel] = each.adds
         return mask
 
-    def _moving_object(self, clicks: tuple[Click, ...], others: np.ndarray) -> np.ndarray:
-        """What moves under the last click, unless an earlier click says otherwise. It may be empty."""
-        row, column, _ = clicks[-1]
-        box = moving_box(self._motion, row, column, self._size)
-        if box is not None and not others[row, column]:
-            mask = mask_in_box(self._frame, self._motion, box, others) & (others == 0)
-            if all(label or not mask[y, x] for y, x, label in clicks):
-                return mask
-        return np.zeros(self._size, bool)
+    def _solve(self, group: list[Window], boxes: list[Window], others: np.ndarray) -> list[Bitmap]:
+        """The masks of a `group` of the frame's `boxes`."""
+        neighbours = []
+        taken = hashlib.sha256()
+        for box in group:
+            window = surroundings(box, self._size)
+            neighbours.append(
+                tuple(sorted(other for other in boxes if other != box and other.overlaps(window)))
+            )
+            taken.update(np.packbits(others[window.slices] > 0).tobytes())
 
-    def _on_host(self, mask: Tensor | None) -> np.ndarray:
-        if mask is None:
-            return np.zeros(self._size, np.uint8)
-        if mask.shape != self._size:
-            raise ValueError(f"expected a mask of shape {self._size}, got {tuple(mask.shape)}")
-        return mask.cpu().numpy().astype(np.uint8)
+        def solve(_: object) -> list[Bitmap]:
+            pairs = zip(group, neighbours, strict=True)
+            foregrounds = [Foreground(box, self._graph_for(box), near, others) for box, near in pairs]
+            return solve_together(foregrounds, self._size)
 
-    def _remember(self, key: Hashable, mask: np.ndarray) -> None:
-        self._answers[key] = np.packbits(mask)
-        if len(self._answers) > _REMEMBERED:
-            self._answers.popitem(last=False)
+        return self._answers.get((*group, *neighbours, taken.digest()), solve)
+
+    def _whole_object(self, clicks: list[Click], others: np.ndarray) -> np.ndarray:
+        """The object under the last click. It is empty if that is another's, or a click says otherwise."""
+        nothing = np.zeros(self._size, bool)
+        if others[clicks[-1].pixel]:
+            return nothing
+        box = box_around(self._graph_for(None), clicks[-1], others)
+        mask = self._solve([box], [], others)[0].array(self._size) & (others == 0)
+        return nothing if any(mask[click.pixel] for click in clicks if not click.adds) else mask
+
+    def _box_of(self, prompt: Prompt) -> Window | None:
+        slices = prompt.window(self._size)
+        return None if slices is None else Window.of(*slices)
+
+    def _tokens_for(self, box: Window | None) -> Tokens | None:
+        """Those of a box's surroundings, which are finer than the whole frame's."""
+        window = Window.whole(self._size) if box is None else surroundings(box, self._size)
+        return self._tokens.get(window, lambda _: window_tokens(self._frame, window))
+
+    def _graph_for(self, box: Window | None) -> Graph:
+        def build(_: object) -> Graph:
+            tokens = self._tokens_for(box)
+            if box is None:
+                return frame_graph(self._frame, self._motion, tokens)
+            return box_graph(self._frame, self._motion, tokens, box)
+
+        return self._graphs.get(box, build)
+
+
+def _classes(mask: np.ndarray, box: Window | None, others: np.ndarray) -> np.ndarray:
+    """(H, W) uint16, as `part_under` takes them."""
+    classes = np.where(others, others.astype(np.uint16) + (FIRST_OTHER - 1), BACKGROUND)
+    if box is not None:
+        within = classes[box.slices].copy()
+        classes[:] = BEYOND_BOX
+        classes[box.slices] = within
+    classes[mask] = OBJECT
+    return classes

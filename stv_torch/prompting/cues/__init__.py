@@ -1,0 +1,1 @@
+"""What a frame offers besides its colours: how its pixels move, and what its parts are."""
