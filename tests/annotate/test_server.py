@@ -249,6 +249,20 @@ def test_a_correction_is_of_one_object_and_can_be_taken_back(client, tmp_path):
     assert np.array_equal(client.mask(4), tracked)
 
 
+def test_an_undone_object_leaves_no_masks_to_the_next_one(client):
+    mark_both(client)
+    client.finish("propagate")
+    client.do("undo")
+    assert (len(client.fresh()), np.unique(client.mask(4)).tolist()) == (8, [0, 1])
+    paint(client, 0, 2)
+    assert np.unique(client.mask(4)).tolist() == [0, 1]
+
+
+def test_a_shot_in_which_nothing_is_visible_is_empty(client):
+    client.do("absent", frame=2, until=4, object=1)
+    assert client.finish("propagate")["fault"] == "" and client.masks() == [None] * 8
+
+
 def test_a_full_disk_is_told_and_changes_nothing(client, tmp_path, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -67,13 +67,7 @@ class Editor:
                 return self._drawer.draw(frame, marks, said, self._backdrop(frame))
 
         table, stale = self.table.apply(edits, draw)
-        if gone := self.table.marked_frames.keys() - table.marked_frames.keys():
-            bases = {
-                basis: replace(basis, ids=tuple(GONE if key in gone else key for key in basis.ids))
-                for basis in {tracked.basis for tracked in self.tracked.values()}
-            }
-            self.tracked = {at: own._replace(basis=bases[own.basis]) for at, own in self.tracked.items()}
-        self.table = table
+        self._move_to(table)
         return stale
 
     def lacks_mask(self, edit: Edit) -> bool:
@@ -102,8 +96,8 @@ class Editor:
             was_fresh = frame in tracked and tracked[frame].is_fresh(table)
             if not was_fresh and newer.basis.holds(table, frame):
                 tracked[frame] = newer
-        self.table = table
         self.tracked = tracked
+        self._move_to(table)
 
     def is_fresh(self, frame: int) -> bool:
         """Whether a frame is tracked, and no edit since then bears on it."""
@@ -171,6 +165,20 @@ class Editor:
         """A frame as marked and tracked so far."""
         run = self.run([frame], table)
         return run.frame_result(frame, self.estimate(frame, table), self.footage.frame(frame))
+
+    def _move_to(self, table: ObjectTable) -> None:
+        """An object without marks loses its tracked masks, or a later one with its id would inherit them."""
+        if gone := self.table.marked_frames.keys() - table.marked_frames.keys():
+            bases = {
+                basis: replace(basis, ids=tuple(GONE if key in gone else key for key in basis.ids))
+                for basis in {tracked.basis for tracked in self.tracked.values()}
+                if gone & set(basis.ids)
+            }
+            self.tracked = {
+                frame: own._replace(basis=bases[own.basis]) if own.basis in bases else own
+                for frame, own in self.tracked.items()
+            }
+        self.table = table
 
     def _backdrop(self, frame: int) -> Backdrop:
         if (tracked := self.tracked.get(frame)) is None:
