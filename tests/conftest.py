@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ from PIL import Image
 import stv_torch as stv
 from stv_torch.cli import main
 from stv_torch.io.images import natural_key
+from stv_torch.presets import PRESETS
 from tests.scenes import scene, write_frames
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -22,6 +24,18 @@ def data():
     if not folder.is_dir():
         pytest.skip("no real data beside the checkout")
     return folder
+
+
+@pytest.fixture
+def light_presets(monkeypatch):
+    """The learned presets with all their parts, but sized for the small scenes: about a quarter of the work.
+
+    It is for tests of what happens around the tracker. Tests of accuracy and cost use the real presets.
+    """
+    for name in ("accurate", "fast"):
+        preset = PRESETS[name]
+        light = replace(preset.appearance, pixels=64 * 96, first_steps=40, copies=1, batch=256, paste_side=65)
+        monkeypatch.setitem(PRESETS, name, replace(preset, appearance=light))
 
 
 @pytest.fixture

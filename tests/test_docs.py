@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/usage.md"])
+@pytest.mark.usefixtures("light_presets")
 def test_examples_run(page, tmp_path, monkeypatch, stv_cli):
     video, truth = scene(12, movers=[(1, *TWO[0][1:]), TWO[1]])
     write_video(tmp_path / "clip.mp4", video)

@@ -58,6 +58,7 @@ def test_help_does_not_import_torch():
 
 
 @pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.usefixtures("light_presets")
 def test_the_callers_modes_change_no_mask_and_are_kept(preset):
     video, truth = scene(4)
     expected = stv.segment(video, truth[0], preset=preset, device="cpu").masks
@@ -83,6 +84,7 @@ def host():
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
 @pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.usefixtures("light_presets")
 def test_the_hosts_other_threads_keep_their_settings_while_we_work(host, preset, dtype):
     video, truth = scene(3)
     seen = set()
@@ -126,6 +128,7 @@ def segmented(presets):
     return stv.segment(video, truth[0], preset=presets[0], device="cpu").masks
 
 
+@pytest.mark.usefixtures("light_presets")
 def test_it_works_in_a_dataloader_worker_after_the_parent_has_used_it():
     expected = [segmented([preset]) for preset in ("fast", "paper")]
     loader = DataLoader(["fast", "paper"], num_workers=1, collate_fn=segmented, timeout=120)
@@ -134,6 +137,7 @@ def test_it_works_in_a_dataloader_worker_after_the_parent_has_used_it():
     )
 
 
+@pytest.mark.usefixtures("light_presets")
 def test_a_dataloader_worker_starts_while_the_parent_is_reading_a_video(tmp_path):
     video, truth = scene(50)
     source = open_video(write_video(tmp_path / "a.mp4", video))

@@ -12,6 +12,7 @@ from stv_torch.io.video.live import LiveVideo
 from stv_torch.presets import PRESETS
 from tests.scenes import TWO, iou, read_masks, scene
 
+pytestmark = pytest.mark.usefixtures("light_presets")
 VIDEO, TRUTH = scene(7, movers=TWO)
 FAST = {"preset": "fast", "device": "cpu"}
 

@@ -8,6 +8,7 @@ import stv_torch as stv
 from stv_torch.objects.bitmaps import Bitmap
 from tests.scenes import TWO, iou, scene
 
+pytestmark = pytest.mark.usefixtures("light_presets")
 VIDEO, TRUTH = scene(7, movers=TWO)
 
 

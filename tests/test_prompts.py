@@ -7,6 +7,7 @@ import torch
 import stv_torch as stv
 from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed, write_video
 
+pytestmark = pytest.mark.usefixtures("light_presets")
 VIDEO, TRUTH = scene(7, movers=TWO)
 FAST = {"preset": "fast", "device": "cpu"}
 BOXES = {3: (8, 6, 27, 25), 200: (66, 38, 85, 57)}
@@ -177,9 +178,11 @@ def test_boxes_and_points_on_the_command_line(tmp_path, stv_cli):
 
 
 def rider_and_mount():
-    movers = (1, (210, 60, 50), (30, 20), (2, 0)), (2, (40, 70, 220), (38, 8), (2, 0))
-    video, truth = scene(4, movers=movers, side=28)
-    return video, truth, {1: (30, 20, 57, 47), 2: (38, 8, 65, 35)}
+    """The rider's box lies within the mount's, and they move as one."""
+    video, truth = scene(4, movers=[(1, (210, 60, 50), (26, 16), (2, 0))], side=32)
+    rider, is_rider = scene(4, movers=[(2, (220, 170, 60), (36, 18), (2, 0))], side=14)
+    video[is_rider > 0] = rider[is_rider > 0]
+    return video, np.maximum(truth, is_rider), {1: (26, 16, 57, 47), 2: (36, 18, 49, 31)}
 
 
 @pytest.mark.parametrize("clears", [False, True])
@@ -192,6 +195,7 @@ def test_a_subtracting_click_takes_nothing_from_another_object(clears, prompter,
     predictor.add_new_points_or_box(state, 0, 1, box=boxes[1])
     rider = stv.Prompt(box=boxes[2]) if rider_is_boxed else truth[0] == 2
     before = predictor.add_new_mask(state, 0, 2, rider)[2][:, 0] > 0
+    assert before[1].sum() > 100
     for point in ((31, 46), (56, 46)):
         after = predictor.add_new_points_or_box(state, 0, 1, [point], [0], clears)[2][:, 0] > 0
         assert torch.equal(after[1], before[1]) and not after[0, point[1], point[0]]

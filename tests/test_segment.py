@@ -35,6 +35,7 @@ def test_masks_on_any_frames_propagate_both_ways(preset, frames):
     assert np.array_equal(result.masks[frames], truth[frames])
 
 
+@pytest.mark.usefixtures("light_presets")
 def test_a_given_mask_comes_back_unchanged_however_odd():
     video, truth = scene()
     odd = truth[3] * (np.indices(truth[3].shape).sum(0) % 2)
@@ -97,6 +98,7 @@ def test_several_windows_are_nearly_as_good_as_one(monkeypatch, preset, given):
     )
 
 
+@pytest.mark.usefixtures("light_presets")
 def test_a_stream_reads_a_little_ahead_and_each_frame_once():
     video, truth = scene(80, movers=[(1, RED, (8, 6), (0, 0))])
     stream, asked = stv.stream(video, truth[0], preset="fast"), []
@@ -170,6 +172,7 @@ def test_bad_arguments(options, words):
         stv.segment(video, **{"masks": truth[0], **options})
 
 
+@pytest.mark.usefixtures("light_presets")
 def test_keyframes_on_the_command_line(tmp_path, clip, stv_cli):
     first, second = (write_indexed(tmp_path / f"k={t}.png", clip.truth[t]) for t in (2, 5))
     arguments = (
@@ -210,6 +213,7 @@ def test_no_object_blinks_out_on_anothers_keyframe(preset, given):
     assert min(iou(masks[t] == name, truth[t] == name) for t in range(8) for name in (3, 200)) > 0.75
 
 
+@pytest.mark.usefixtures("light_presets")
 def test_one_object_is_corrected_on_the_command_line(tmp_path, stv_cli):
     video, truth = scene(8, movers=TWO)
     first, fix = write_indexed(tmp_path / "a.png", truth[0]), tmp_path / "b.png"
@@ -221,6 +225,7 @@ def test_one_object_is_corrected_on_the_command_line(tmp_path, stv_cli):
     assert iou(masks[5] == 3, truth[5] == 3) > 0.85
 
 
+@pytest.mark.usefixtures("light_presets")
 def test_an_id_picks_its_object_from_a_mask_of_several():
     video, truth = scene(2, movers=TWO)
     assert np.array_equal(segment(video, {0: {3: truth[0]}}).masks[0], truth[0] * (truth[0] == 3))

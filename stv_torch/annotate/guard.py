@@ -22,7 +22,8 @@ class Guard:
     """Lets through requests whose path begins with the token. A cookie would go to every port of the host."""
 
     def __init__(self, app: ASGIApp, token: str) -> None:
-        self._app, self._token = app, token
+        self._app = app
+        self._token = token
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -34,7 +35,8 @@ class Guard:
 
     def _refusal(self, scope: Scope) -> PlainTextResponse | None:
         headers = Headers(scope=scope)
-        host, length = headers.get("host", ""), headers.get("content-length", "0")
+        host = headers.get("host", "")
+        length = headers.get("content-length", "0")
         if not _LOOPBACK.fullmatch(host) or headers.get("origin") not in (None, f"http://{host}"):
             return PlainTextResponse("Only the page itself may ask, at 127.0.0.1 or localhost.", 403)
         given = scope["path"].removeprefix("/").partition("/")[0]

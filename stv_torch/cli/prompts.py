@@ -17,7 +17,9 @@ def given_masks(mask: Path | None, frame: int | None, keyframes: list[str] | Non
     for keyframe in keyframes or []:
         if not (parts := re.fullmatch(r"\s*(-?\d+)\s*(?::\s*(\d+)\s*)?=(.+)", keyframe, re.DOTALL)):
             raise InputError(f"--keyframe {keyframe}: must be N=MASK or N:ID=MASK, such as 40=fix.png")
-        number, name, path = int(parts[1]), parts[2], Path(parts[3]).expanduser()
+        number = int(parts[1])
+        name = parts[2]
+        path = Path(parts[3]).expanduser()
         if number in masks and (
             name is None or isinstance(masks[number], Path) or int(name) in masks[number]
         ):
@@ -62,7 +64,7 @@ def with_prompts(
     from stv_torch.objects.prompt import Prompt
     from stv_torch.prompting.edits import Layers
 
-    masks, prompts = dict(masks), defaultdict[int, dict[int, Prompt]](dict)
+    prompts = defaultdict[int, dict[int, Prompt]](dict)
     for (at, name), own in found.items():
         prompts[at][name] = Prompt(**own)
     return masks | {at: Layers(masks[at], own) if at in masks else own for at, own in prompts.items()}

@@ -32,7 +32,8 @@ class Keyframe:
         size = size_of(self.labels)
         rows, columns = extent(self.labels > 0) or (slice(0, size[0]), slice(0, size[1]))
         margin = math.ceil(max(size) * _MARGIN)
-        top, left = max(0, rows.start - margin), max(0, columns.start - margin)
+        top = max(0, rows.start - margin)
+        left = max(0, columns.start - margin)
         area = min(size[0], rows.stop + margin) - top, min(size[1], columns.stop + margin) - left
         given = self.estimate(Patch.covering(area, bounded_size(area, _SEED_POINTS), left, top))
         if carried is None or self.speaks_of.all():

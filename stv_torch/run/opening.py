@@ -110,10 +110,10 @@ class OpenClip:
 
         def frames() -> Iterator[FrameResult]:
             with self.footage.reading(lag=len(self.windows.frames(0)) if self.preset.walk else 0):
-                for index, clicks in corrections.items():
+                for index, later in corrections.items():
                     self.footage.keep_flow()
                     editor.track(index)
-                    editor.apply(clicks)
+                    editor.apply(later)
                 run.keyframes.update(editor.run().keyframes)
                 estimates = tracked(editor.estimates_once(), len(self), "segmenting", progress)
                 for index, packed in enumerate(estimates):

@@ -24,7 +24,7 @@ def movie(tmp_path_factory):
 
 
 @pytest.fixture
-def served(movie, tmp_path):
+def served(movie, tmp_path, light_presets):
     """Serves a video from this process, into the folder `out`."""
 
     @contextlib.contextmanager

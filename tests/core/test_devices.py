@@ -56,6 +56,7 @@ def test_the_predictor_keeps_to_the_device_on_frames_above_the_working_size(kind
 
 
 @KINDS
+@pytest.mark.usefixtures("light_presets")
 def test_prompts_corrections_and_live_frames_keep_to_the_device(kind):
     (video, truth), box = scene(4, movers=TWO), stv.Prompt(box=(66, 38, 85, 57))
     click = stv.Prompt(points=[(20, 15)], labels=[0])
@@ -129,6 +130,7 @@ def test_take_agrees_with_torch():
 
 
 @pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.usefixtures("light_presets")
 def test_every_thread_works_on_the_callers_stream(preset):
     video, truth = scene(4)
     with PretendedDevice("cuda") as gpu, torch.cuda.stream("the caller's"):
@@ -150,6 +152,7 @@ def test_calls_and_waits_do_not_grow_with_trajectories_cells_or_regions(preset, 
     assert 0 < large.waits.total() <= small.waits.total() <= most_waits, small.waits
 
 
+@pytest.mark.usefixtures("light_presets")
 def test_no_tensor_is_made_on_the_default_device():
     video, truth = scene(4)
     with torch.device("meta"):  # A tensor made there has no values, and fails as soon as it meets ours.

@@ -18,7 +18,9 @@ from stv_torch.run.sweeps.passes import Pass
 from stv_torch.run.sweeps.sweep import Change, Sweep
 from tests.scenes import TWO, iou, scene
 
+pytestmark = pytest.mark.usefixtures("light_presets")
 VIDEO, TRUTH = scene(14, movers=TWO)
+REAL_FAST = PRESETS["fast"]
 PASTING = replace(PRESETS["fast"], appearance=replace(PRESETS["fast"].appearance, paste_every=1))
 
 
@@ -28,8 +30,8 @@ def spy(monkeypatch, owner, name):
     return calls
 
 
-def tracked(prompts, video=VIDEO, truth=TRUTH):
-    predictor = stv.VideoPredictor(preset="fast", device="cpu")
+def tracked(prompts, video=VIDEO, truth=TRUTH, preset="fast"):
+    predictor = stv.VideoPredictor(preset=preset, device="cpu")
     state = predictor.init_state(video)
     for frame, name in prompts:
         predictor.add_new_mask(state, frame, name, truth[frame] == name)
@@ -64,7 +66,7 @@ def test_the_sweeps_stop_soon_after_a_part_that_the_tracker_cannot_keep(monkeypa
     """The same, with the real `has_faded`: a patch of ground is painted in, and is gone a few frames on."""
     video, truth = scene(24, movers=[(3, (210, 60, 50), (8, 6), (1, 0))], wall=slice(80, 96))
     video[1, 40:60, 10:30] = video[1, 6:26, 9:29]  # A twin of the object, on this frame alone.
-    predictor, state, before = tracked([(0, 3)], video, truth)
+    predictor, state, before = tracked([(0, 3)], video, truth, REAL_FAST)
     steps = spy(monkeypatch, Sweep, "put")
     mask = truth[1] == 3
     mask[40:60, 10:30] = True

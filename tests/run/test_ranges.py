@@ -7,6 +7,7 @@ import torch
 import stv_torch as stv
 from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed, write_video
 
+pytestmark = pytest.mark.usefixtures("light_presets")
 VIDEO, TRUTH = scene(9, movers=TWO)
 PAPER = {"preset": "paper", "device": "cpu"}
 SHOT = range(3, 8)

@@ -41,6 +41,7 @@ def test_version_1_opens_whole():
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])
 @pytest.mark.parametrize("form", ["array", "folder", "file", "list"])
+@pytest.mark.usefixtures("light_presets")
 def test_a_round_trip_gives_the_same_masks(tmp_path, clip, preset, form):
     sources = {"array": clip.video, "folder": clip.folder, "list": sorted(clip.folder.iterdir())}
     analysis = stv.analyze(
