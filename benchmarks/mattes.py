@@ -72,11 +72,13 @@ def silhouette(edge: str, side: int, scale: float, seed: int) -> np.ndarray:
     return cv2.resize(canvas, (side, side), interpolation=cv2.INTER_AREA) / np.float32(255)
 
 
-def compose(edge: str, front: str, back: str, step: tuple[float, float], height: int = 480) -> Clip:
+def compose(
+    edge: str, front: str, back: str, step: tuple[float, float], height: int = 480, zoom: float = 1
+) -> Clip:
     """An object crosses a panning background, with a camera's noise."""
     scale = height / 480
     width = 2 * round(height * 8 / 9)
-    side = round(360 * scale)
+    side = round(360 * scale * zoom)
     alpha = silhouette(edge, side, scale, seed=len(front + back))
     layer = np.dstack([photograph(front, side, side) * alpha[..., None], alpha])
     if edge == "defocus":
@@ -86,7 +88,7 @@ def compose(edge: str, front: str, back: str, step: tuple[float, float], height:
     frames, alphas, colours = [], [], []
     for t in range(FRAMES):
         moments = t + (np.linspace(-0.5, 0.5, 15) if edge == "motion" else np.zeros(1))
-        places = (np.array([180, 60]) + moments[:, None] * step) * scale
+        places = (np.array([360, 240]) - 180 * zoom + moments[:, None] * step) * scale
         shots = (cv2.warpAffine(layer, np.column_stack([np.eye(2), at]), (width, height)) for at in places)
         placed = sum(shots) / len(places)
         frame = placed[..., :3] + (1 - placed[..., 3:]) * backdrop[:, 2 * t : 2 * t + width]
@@ -165,9 +167,12 @@ def cpu_seconds(work: Callable[[], object]) -> float:
 
 
 @app.command()
-def cost() -> None:
-    """CPU seconds for a 1080p frame: a matte with its colours, against `accurate` after its first frames."""
-    clip = compose(*CLIPS["hairy cat"], 1080)
+def cost(zoom: float = 1) -> None:
+    """CPU seconds for a 1080p frame: a matte with its colours, against `accurate` after its first frames.
+
+    The object is half as high as the frame, times `--zoom`.
+    """
+    clip = compose(*CLIPS["hairy cat"], 1080, zoom)
     back_and_forth = np.concatenate([clip.frames, clip.frames[-2::-1], clip.frames[1:]])
     stream: Iterator[stv.FrameResult] = stv.stream(back_and_forth, clip.alpha[0] > 0.5, device="cpu")
     results = [next(stream) for _ in range(3)]

@@ -22,7 +22,8 @@ _SHAPE_WEIGHT = 0.003
 _SMOOTH_SHAPE_WEIGHT = 0.02
 _HARD_SHAPE_WEIGHT = 40.0
 _RIM_SHARE = 0.005  # Of that, where a hard edge runs through a pixel: its colour tells how much is covered.
-_FAR_SHAPE_WEIGHT = 0.007
+_UNAIDED_WEIGHT = 1.0  # The shape's, where the colours tell nothing and there is no hair.
+_FAR_SHAPE_WEIGHT = 0.007  # The same far out on the ramp, hair or not.
 _COLOUR_WEIGHT = 0.006
 _SMOOTH_COLOUR_SHARE = 0.2
 _COLOUR_HEAD_START = 5  # The solver begins nearer the colour's guess, since it is slow to find detail.
@@ -54,6 +55,8 @@ def band_alpha(band: Band, colours: Tensor, edge: Edge) -> BandAlpha:
     loose_weight = _SHAPE_WEIGHT * (1 + deviations.square() / 3) + _SMOOTH_SHAPE_WEIGHT * smoothness
     hard_weight = _HARD_SHAPE_WEIGHT * hardness.square()
     hard_weight *= _RIM_SHARE + (distance.abs() - 0.5).clamp_min_(0).square()
+    unaided_weight = _UNAIDED_WEIGHT * (1 - hairiness) * (1 / 3 + deviations.square())
+    unaided_weight += _FAR_SHAPE_WEIGHT * deviations**4
     laplacian = Laplacian(band, _denoised(band, colours, smoothness))
     alpha = torch.cat([ramp, band.inside[count:]])
     for turn in range(_ROUNDS):
@@ -61,10 +64,10 @@ def band_alpha(band: Band, colours: Tensor, edge: Edge) -> BandAlpha:
         trust[:count] *= 1 if turn else _OPEN_TRUST
         guess = by_colour(band, colours, alpha, trust)
         weight = _COLOUR_WEIGHT * guess.weight * (1 - (1 - _SMOOTH_COLOUR_SHARE) * smoothness)
-        # Far out on the ramp, only colours that tell the object from its background well may overrule it.
-        far_weight = _FAR_SHAPE_WEIGHT * deviations**4 / (1 + guess.weight).square()
+        # Only colours that tell the object from its background well may overrule the ramp.
+        firm_weight = hard_weight + unaided_weight / (1 + guess.weight).square()
         holds = 1 - _strands(guess, ramp)
-        ramp_weight = loose_weight + holds.square() * (hard_weight + far_weight)
+        ramp_weight = loose_weight + holds.square() * firm_weight
         if not turn:
             head_start = _COLOUR_HEAD_START * weight
             alpha[:count] = ramp.lerp(guess.alpha, head_start / (head_start + ramp_weight))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from stv_torch.matting.band import Band, blurred, gathered
 
-_PROFILE_CELLS = 1.0  # How far along the edge colours are averaged, so that textures cancel.
+_PROFILE_CELLS = 0.65  # How far along the edge colours are averaged, so that textures cancel.
 _SHARPNESS_CELLS = 3.0  # And how far the sharpness is.
 _OUTLINE_SHARE = 0.7  # What the whole outline counts for, against a stretch of it with typical contrast.
 _FAINT = 0.02  # An edge of less contrast shows nothing of its softness, and is taken to be hard.

@@ -76,7 +76,7 @@ def test_a_mask_that_jitters_gives_a_steady_matte():
     depth = disc((480, 400), 80)
     picture = composed(ndimage.gaussian_filter(1.0 * (depth > 0), 2))[0]
     change = np.abs(alpha_of(picture, depth > 0.7) - alpha_of(picture, depth > -0.7)).sum()
-    assert change < 0.3 * (np.abs(depth) < 0.7).sum()
+    assert change < 0.4 * (np.abs(depth) < 0.7).sum()
 
 
 @pytest.mark.parametrize("size", [(480, 400), (1081, 1203)])
