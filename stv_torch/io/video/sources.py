@@ -77,7 +77,7 @@ def _open_files(files: Sequence[Path], folder: Path | None, frames: FrameRange |
     used = checked_range(frames, range(len(files)))
     if files[used.start].suffix.lower() not in PLATE_SUFFIXES:
         return ImageVideo(files, folder, used)
-    from stv_torch.io.video.plates import PlateVideo  # PyAV loads all of FFmpeg.
+    from stv_torch.io.video.plates.video import PlateVideo  # PyAV loads all of FFmpeg.
 
     return PlateVideo(files, folder, used)
 

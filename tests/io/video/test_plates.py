@@ -4,6 +4,7 @@ import struct
 from fractions import Fraction
 
 import numpy as np
+import OpenEXR
 import pytest
 from PIL import Image
 
@@ -132,6 +133,21 @@ def test_a_plate_that_is_cut_off_is_named_at_once(tmp_path, kind, kept):
     path.write_bytes(path.read_bytes()[:kept])
     with pytest.raises(stv.InputError, match=rf"2\.{kind}: is (truncated|no OpenEXR)"):
         open_video(tmp_path)
+
+
+@pytest.mark.parametrize("compression", ["PIZ", "DWAA", "ZIP"])
+@pytest.mark.parametrize("corner", [(-3, -2), (3, 2)])
+def test_compressed_data_lies_where_its_window_says(tmp_path, compression, corner):
+    light = np.ones((40, 50, 3), np.float16)
+    start = np.array(corner, np.int32)
+    header = {
+        "compression": getattr(OpenEXR, f"{compression}_COMPRESSION"),
+        "dataWindow": (start, start + np.int32([49, 39])),
+        "displayWindow": (np.int32([0, 0]), np.int32([49, 39])),
+    }
+    OpenEXR.File(header, {"RGB": light}).write(str(tmp_path / "1.exr"))
+    white = np.argwhere(open_video(tmp_path).read(0)[..., 1] > 250)[[0, -1]].tolist()
+    assert white == ([[2, 3], [39, 49]] if corner[0] > 0 else [[0, 0], [37, 46]])
 
 
 def test_passes_without_a_picture_are_refused(tmp_path):

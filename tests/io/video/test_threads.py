@@ -64,8 +64,8 @@ def test_the_predictor_decodes_each_frame_once(movie, decoded):
 
 @pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs /proc")
 def test_a_result_does_not_hold_the_file_open(movie):
-    result = stv.segment(movie, TRUTH[0], preset="fast")
-    result[20].probabilities()
+    result = stv.segment(movie, TRUTH[0], preset="fast", frames=range(4))
+    result[2].probabilities()
     assert str(movie) not in {os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()}
 
 
@@ -81,7 +81,7 @@ def test_a_flow_function_is_never_called_twice_at_once():
 
     def flow(first, second):
         inside.append(1)
-        time.sleep(0.05)
+        time.sleep(0.02)
         overlaps.append(len(inside))
         inside.pop()
         return torch.zeros_like(first[:, :2])

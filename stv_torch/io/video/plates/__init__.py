@@ -1,0 +1,1 @@
+"""Folders of OpenEXR and DPX frames, as effects and grading work hands them on."""

@@ -1,0 +1,49 @@
+"""A folder of plates as a video."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from stv_torch.errors import InputError
+from stv_torch.io.images import array_to_rgb
+from stv_torch.io.video.frames import FrameFiles
+from stv_torch.io.video.plates import dpx, exr
+from stv_torch.io.video.tags import Tags
+
+
+class PlateVideo(FrameFiles):
+    """One OpenEXR or DPX file for each frame. Alpha is left aside: in a plate it is seldom the picture's."""
+
+    def __init__(self, files: Sequence[Path], folder: Path | None, used: range) -> None:
+        """Only the frames that will be `used` are checked."""
+        super().__init__(files, folder)
+        checked = files[used.start : used.stop]
+        headers = [_format_of(path).read_header(path) for path in checked]
+        self._check_sizes([header.size for header in headers], checked)
+        header = headers[0]
+        self.rate = header.rate
+        self.times = [index / self.rate for index in range(len(files) + 1)]
+        self.pixel_aspect = header.pixel_aspect
+        timecode = header.timecode and header.timecode.after(-self.times[used.start])
+        self.tags = Tags(is_deep=header.is_deep, timecode=timecode)
+        self._decode(used.start)
+
+    def _decode(self, index: int) -> np.ndarray:
+        return array_to_rgb(self._decode_deep(index), self.files[index])
+
+    def _decode_deep(self, index: int) -> np.ndarray:
+        return _format_of(self.files[index]).read_pixels(self.files[index])
+
+
+def _format_of(path: Path) -> ModuleType:
+    """The module that reads `path`, by the file's first bytes."""
+    try:
+        with path.open("rb") as file:
+            magic = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    if magic not in exr.MAGIC + dpx.MAGIC:
+        raise InputError(f"{path}: is no OpenEXR or DPX file; keep frames of one format in a folder")
+    return exr if magic in exr.MAGIC else dpx
