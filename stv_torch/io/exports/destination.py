@@ -57,7 +57,7 @@ class Destination:
         }
         ours = set(filter(self._is_ours, matches | replaced))
         self._check_harmless(replaced | ours, ours, inputs)
-        self._stale = ours - replaced
+        self.stale = ours - replaced
         self._versions = {name: version_of(folder / name) for name in replaced | ours}
         self._waiting = dict.fromkeys(names if replaced or ours else self._listed)
         folder.mkdir(parents=True, exist_ok=True)
@@ -91,13 +91,13 @@ class Destination:
     def commit(self) -> None:
         """Put the new result in the place of the earlier one: all of it, or nothing."""
         if self._listed:
-            ledger = {name: value for name, value in self._ledger.items() if name not in self._stale}
+            ledger = {name: value for name, value in self._ledger.items() if name not in self.stale}
             ledger |= {name: _checksums(self.path(name), name)[-1] for name in self._listed}
             self._waiting[_LEDGER] = None
             self.write(_LEDGER, json.dumps(ledger).encode())
         self._rescue_edited()
         if self._waiting:
-            replace_all(self.folder, {name: self.path(name) for name in self._waiting}, self._stale)
+            replace_all(self.folder, {name: self.path(name) for name in self._waiting}, self.stale)
         self.discard()
 
     def discard(self) -> None:
@@ -120,7 +120,7 @@ class Destination:
 
     def _rescue_edited(self) -> None:
         """The user may retouch an earlier mask during a long run. Refusing now would lose that run."""
-        for name in sorted({*self._waiting, *self._stale} - {_LEDGER}):
+        for name in sorted({*self._waiting, *self.stale} - {_LEDGER}):
             path = self.folder / name
             if path.is_file() and version_of(path) != self._versions.get(name) and not self._is_ours(name):
                 homes = (f"{_RESCUED}-{count}" for count in itertools.count(1))

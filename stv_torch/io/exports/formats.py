@@ -71,7 +71,14 @@ class Export:
         names = list(dict.fromkeys(name for own in self.files.values() for name in own))
         patterns = [_NAMES, *(pattern for form in self._formats.values() for pattern in form.patterns)]
         self._destination = Destination(folder, names, patterns, [*inputs, *video.whole.files], video.path)
-        self._added, self._stack = 0, contextlib.ExitStack()
+        if video.whole is not video and self._destination.stale:
+            message = (
+                f"{folder}: {len(self._destination.stale)} files of an earlier result are not of this range, "
+                "and will be removed when it is done; to keep them, give each range a folder of its own"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        self._added = 0
+        self._stack = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:

@@ -68,26 +68,29 @@ class Frame:
         return dict(zip(self._job.ids, self._data.alphas(), strict=True))
 
     @cached_property
+    def deep_pixels(self) -> np.ndarray:
+        """(H, W, 3) uint16. Even from a video of 8 bits they are more exact than its quick RGB."""
+        return self._job.video.read_deep(self.index)
+
+    @property
     def pixels(self) -> np.ndarray:
-        """(H, W, 3) uint8, or uint16 if the source has more than 8 bits."""
-        video = self._job.video
-        return video.read_deep(self.index) if video.tags.is_deep else video.read(self.index)
+        """(H, W, 3) uint8, or `deep_pixels` if the source has more than 8 bits."""
+        return self.deep_pixels if self._job.video.tags.is_deep else self._job.video.read(self.index)
 
     def alpha(self, key: int | None, dtype: np.dtype) -> np.ndarray:
         """(H, W) the matte of an object, or of all if `key` is None, over the whole range of `dtype`."""
         with own_modes(self._job.device):
             return _quantised(self._matte(key).alpha, dtype)
 
-    def foreground(self, key: int) -> np.ndarray:
-        """`pixels`, with the background's colour taken out of an object's edge."""
+    def cut_out(self, key: int, pixels: np.ndarray) -> np.ndarray:
+        """(H, W, 4): `pixels` with an object's matte, and the background's colour taken out of its edge."""
+        result = np.dstack([pixels, self.alpha(key, pixels.dtype)])
         with own_modes(self._job.device):
             matte = self._matte(key)
-            window = self.pixels[matte.window]
-            values = torch.from_numpy(window / np.float32(np.iinfo(window.dtype).max))
+            values = torch.from_numpy(pixels[matte.window] / np.float32(np.iinfo(pixels.dtype).max))
             colours = matte.unmixed(upload(values, self._job.device).permute(2, 0, 1))
-            pixels = self.pixels.copy()
-            pixels[matte.window] = _quantised(colours.permute(1, 2, 0), window.dtype)
-            return pixels
+            result[matte.window][..., :3] = _quantised(colours.permute(1, 2, 0), pixels.dtype)
+        return result
 
     def _matte(self, key: int | None) -> Matte:
         job = self._job

@@ -63,7 +63,7 @@ def _prores(job: Job, destination: Destination) -> Iterator[Write]:
 
     def write(frame: Frame) -> None:
         for key, add in clips.items():
-            add(frame.index, np.dstack([frame.foreground(key), frame.alpha(key, frame.pixels.dtype)]))
+            add(frame.index, frame.cut_out(key, frame.deep_pixels))
 
     with contextlib.ExitStack() as stack:
         clips = {

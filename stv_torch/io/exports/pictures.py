@@ -51,8 +51,8 @@ def _for_each_object(kind: str, pixels_of: Callable[[Frame, int], np.ndarray]) -
 
 
 def _cutout(frame: Frame, key: int) -> np.ndarray:
-    alpha = frame.alpha(key, frame.pixels.dtype)
-    return np.dstack([frame.foreground(key) * (alpha[..., None] > 0), alpha])
+    pixels = frame.cut_out(key, frame.pixels)
+    return pixels * (pixels[..., 3:] > 0)
 
 
 INDEXED = Format(lambda job: [f"{stem}.png" for stem in job.video.names], ("*.png",), _indexed)

@@ -23,7 +23,7 @@ class GivenBox(NamedTuple):
 
 def take_boxes(sheet: Sheet, reader: MaskReader) -> tuple[dict[int, Box], Sheet | None]:
     """The box of each object that has nothing but boxes; and the rest of the sheet, if that says anything."""
-    if not any(shape.box for shape in sheet.shapes):
+    if not sheet.unlikely and not any(shape.box for shape in sheet.shapes):
         return {}, sheet
     numbers = reader.legend.ids_of([shape.identity for shape in sheet.shapes])
     with parsing(sheet.path):

@@ -10,6 +10,7 @@ from PIL import Image, PngImagePlugin
 import stv_torch as stv
 from stv_torch.io.exports.destination import Destination
 from stv_torch.io.exports.replacing import ReplaceError
+from stv_torch.io.video.sources import open_video
 from tests.io.exports.test_exports import contents
 from tests.io.exports.test_for_other_tools import MASKS, VIDEO, export
 
@@ -95,6 +96,13 @@ def test_a_retouched_picture_is_not_replaced(tmp_path, name):
     assert contents(tmp_path) == before
     export(tmp_path, formats, VIDEO[:1], MASKS[:1])
     assert (tmp_path / name).read_bytes() == before[Path(name)]
+
+
+def test_a_range_warns_before_it_replaces_other_frames(tmp_path):
+    export(tmp_path, ["indexed"])
+    with pytest.warns(stv.InputWarning, match="2 files of an earlier result are not of this range"):
+        export(tmp_path, ["indexed"], open_video(VIDEO, frames=range(2, 3)), MASKS[2:])
+    assert [path.name for path in tmp_path.glob("*.png")] == ["00002.png"]
 
 
 def test_an_edited_coco_file_is_not_replaced(tmp_path):

@@ -57,10 +57,20 @@ def test_colours_are_stated_and_true(tmp_path, tags, layout, width, expected):
         assert [streams["video"][0][key] for key in COLOURS] == (expected or tags).split(), name
         assert frame["color_space"] == matrix
         assert 255 * decoded(out / name, width)[4, 4] == pytest.approx((200, 60, 110), abs=4), name
-    assert [probe(out / "prores/1.mov")[1][key] for key in COLOURS] == (expected or tags).split()
-    assert [probe(out / "matte/1.mp4")[0]["video"][0][key] for key in COLOURS] == ["bt709"] * 3 + ["tv"]
+    assert [frame[key] for key in COLOURS] == (expected or tags).split()
+    matte = probe(out / "matte/1.mp4")[0]["video"][0]
+    assert [matte[key] for key in COLOURS] == ["bt709"] * 3 + ["tv"]
     is_plain = primaries == curve == "bt709"
     assert (b"cICP" in (out / "cutout/1/00000.png").read_bytes()) != is_plain
+
+
+def test_prores_has_the_luma_of_an_8_bit_source(tmp_path):
+    colours = np.broadcast_to(np.linspace((40, 90, 70), (170, 150, 190), 48).astype(np.uint8), (2, 32, 48, 3))
+    ffmpeg("-pix_fmt yuv420p -colorspace bt709", tmp_path / "a.mp4", pixels=colours)
+    files = tmp_path / "a.mp4", exported(tmp_path, tmp_path / "a.mp4", ["prores"]) / "prores/1.mov"
+    raws = (ffmpeg("-i", file, "-frames 1 -pix_fmt yuv444p12le -f rawvideo -") for file in files)
+    before, after = (np.frombuffer(raw, "<u2")[: 12 * 48].mean() / 16 for raw in raws)
+    assert after == pytest.approx(before, abs=0.5)
 
 
 def test_the_tint_of_hdr_is_no_brighter_than_paper(tmp_path):

@@ -145,8 +145,9 @@ def test_coco_boxes_lie_beside_masks():
 def test_a_detectors_results_name_their_frames_and_lose_their_wild_guesses(tmp_path):
     frames = write_frames(tmp_path / "frames", VIDEO, "shot{}.png")
     results = [bbox(CAT, image_id="shot3", score=0.9), bbox(CUP, image_id="shot3", score=0.01)]
+    results.append(bbox(CAT, image_id="shot5", score=0.1))  # That does not make the cat absent there.
     with pytest.warns(stv.InputWarning, match="score under 0.25"):
-        assert read(frames, save("a.json", results))[1] == {(3, 1): CAT}
+        assert read(frames, save("a.json", results))[:2] == ({}, {(3, 1): CAT})
 
 
 def test_each_rectangle_is_an_object_unless_a_group_joins_them():

@@ -90,11 +90,19 @@ def write(path, content):
     return path
 
 
+@pytest.fixture(scope="module")
+def short_clip(tmp_path_factory):
+    """Two frames show whether a mask was read rightly: their folder, and what the plain mask gives."""
+    folder = write_frames(tmp_path_factory.mktemp("frames"), scene(2)[0])
+    return folder, stv.segment(folder, MASK, preset="paper", device="cpu").masks.numpy()
+
+
 @pytest.mark.parametrize("name", FILES)
-def test_every_form_gives_the_clean_result(tmp_path, clip, clean, both_ways, name):
+def test_every_form_gives_the_clean_result(tmp_path, short_clip, both_ways, name):
+    folder, clean = short_clip
     path = write(tmp_path / name, FILES[name])
     assert np.array_equal(read(path), MASK)
-    assert np.array_equal(both_ways(clip.folder, path), clean)
+    assert np.array_equal(both_ways(folder, path), clean)
 
 
 @pytest.mark.parametrize(
