@@ -1,48 +1,65 @@
-"""What each part adds to a learned preset: one row for each part taken out or put in."""
+"""What each part adds to a learned preset: J with it taken out, beside the spread between seeds."""
 
 from dataclasses import replace
 from pathlib import Path
-from statistics import mean
+from typing import Annotated
 
+import numpy as np
 import typer
 
 import stv_torch as stv
-from benchmarks.common import cases, compare, mean_j
+from benchmarks.common import cases, object_js, varied
 from stv_torch.cli.output import table
-from stv_torch.learning.priors import Priors
+from stv_torch.models.loading import require_models
 from stv_torch.presets import PRESETS, Preset
-from stv_torch.propagation.recurrence import Walk
+from stv_torch.run.opening import OpenClip, Options
+
+WHOLE = "as it is"
 
 
-def variants(preset: Preset) -> dict[str, Preset]:
-    changes = {
-        "as it is": {},
-        "without the warp prior": {"priors": Priors(warp=0, identity_warp=0)},
-        "without the distance prior": {"priors": Priors(distance=0)},
-        "without the motion models": {"priors": Priors(place=0, motion=0)},
-        "without motion and position cues": {"cues": False},
-        "without pasting": {"paste_side": 0},
+def variants(preset: Preset) -> dict[str, dict[str, object]]:
+    """The changes to the preset's appearance model that take out each part."""
+    priors = preset.appearance.priors
+    return {
+        WHOLE: {},
+        "memory": {"memory": None},
+        "tokens as features": {"memory": replace(preset.appearance.memory, components=0)},
+        "warp prior": {"priors": replace(priors, warp=0, identity_warp=0)},
+        "distance prior": {"priors": replace(priors, distance=0)},
+        "motion models": {"priors": replace(priors, place=0, motion=0)},
+        "split detector": {"priors": replace(priors, splits=None)},
+        "extrapolation": {"priors": replace(priors, extrapolation=None)},
+        "cut detector": {"detects_cuts": False},
+        "motion and position cues": {"cues": False},
+        "pasting": {"paste_side": 0},
     }
-    changed = {
-        name: replace(preset, appearance=replace(preset.appearance, **change))
-        for name, change in changes.items()
-    }
-    return changed | {"with the random walk": replace(preset, walk=Walk())}
 
 
 def main(
-    davis: Path, split: str = "quick", preset: str = "accurate", raft_weights: Path | None = None
+    root: Path,
+    split: str = "scenes",
+    preset: str = "accurate",
+    seeds: int = 3,
+    without: Annotated[list[str] | None, typer.Option(help='A part, or "nothing". By default each.')] = None,
+    raft_weights: Path | None = None,
 ) -> None:
-    scores = compare(cases(davis, split), variants(PRESETS[preset]))
-    if raft_weights is not None:
-        scores["with RAFT in place of DIS"] = {
-            case.name: mean_j(
-                stv.segment(case.video, case.truth[0], preset=preset, flow_weights=raft_weights).masks,
-                case.truth,
-            )
-            for case in cases(davis, split)
-        }
-    table((preset, f"J on {split}"), ((name, mean(by_clip.values())) for name, by_clip in scores.items()))
+    require_models()
+    whole = PRESETS[preset]
+    changes = {name: own for name, own in variants(whole).items() if name in (WHOLE, *(without or [name]))}
+    scores = {name: [[] for _ in range(seeds)] for name in changes}
+    for case in cases(root, split):
+        clip = OpenClip(case.video, Options.of(whole, flow_weights=raft_weights), keep=True)
+        for name, change in changes.items():
+            for seed in range(seeds):
+                parts = replace(whole, appearance=replace(whole.appearance, seed=seed, **change))
+                masks = stv.Analysis(varied(clip, parts)).segment(case.truth[0]).masks
+                scores[name][seed] += object_js(masks, case.truth)
+    means = {name: np.mean(by_seed, 1) for name, by_seed in scores.items()}
+    rows = [
+        (name if name == WHOLE else f"without {name}", js.mean(), np.ptp(js), js.mean() - means[WHOLE].mean())
+        for name, js in means.items()
+    ]
+    table((preset, f"J on {split}", "range over seeds", "change"), rows)
 
 
 if __name__ == "__main__":

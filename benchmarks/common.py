@@ -38,13 +38,19 @@ def cases(root: Path, split: str) -> Iterable[Case]:
         yield Case(clip.name, clip.frames, np.array([clip.truth(stem).ids for stem in clip.stems], np.uint8))
 
 
+def object_js(masks: Tensor | np.ndarray, truth: np.ndarray, skipped: Iterable[int] = ()) -> list[float]:
+    """Each object's mean J over all frames but the first, the last and `skipped`."""
+    found = torch.as_tensor(masks).cpu().numpy()
+    frames = sorted(set(range(1, len(truth) - 1)) - set(skipped))
+    return [
+        statistics.mean(region_similarity(found[t] == name, truth[t] == name) for t in frames)
+        for name in np.unique(truth[0])[1:]
+    ]
+
+
 def mean_j(masks: Tensor | np.ndarray, truth: np.ndarray, skipped: Iterable[int] = ()) -> float:
-    """Over the objects, and over all frames but the first, the last and `skipped`."""
-    found, frames = torch.as_tensor(masks).cpu().numpy(), sorted(set(range(1, len(truth) - 1)) - set(skipped))
-    names = np.unique(truth[0])[1:]
-    return statistics.mean(
-        region_similarity(found[t] == name, truth[t] == name) for t in frames for name in names
-    )
+    """The mean of those."""
+    return statistics.mean(object_js(masks, truth, skipped))
 
 
 def compare(clips: Iterable[Case], variants: Mapping[str, Preset]) -> dict[str, dict[str, float]]:

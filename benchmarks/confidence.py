@@ -1,7 +1,6 @@
-"""Confidence against true J: its error, its ranking, a fit of its weights, and whether its pick pays."""
+"""Confidence against true J: its error, its ranking, and a fit of its weights."""
 
 from pathlib import Path
-from statistics import mean
 from typing import NamedTuple
 from unittest import mock
 
@@ -12,7 +11,7 @@ from scipy.optimize import least_squares
 from scipy.stats import spearmanr
 
 import stv_torch as stv
-from benchmarks.common import Case, cases, mean_j
+from benchmarks.common import Case, cases
 from stv_torch.cli.output import say, table
 from stv_torch.evaluation.metrics import region_similarity
 from stv_torch.propagation.confidence import Signs
@@ -102,25 +101,9 @@ def calibration(
     figure.savefig(plot)
 
 
-@app.command()
-def correction(root: Path, split: str = "quick", preset: str = "accurate") -> None:
-    """J with one more true mask, on the middle frame or on the picked one. Neither frame is counted."""
-    rows = []
-    for name, video, truth in cases(root, split):
-        analysis = stv.analyze(video, preset=preset)
-        first = analysis.segment(truth[0])
-        frames = len(truth) // 2, first.frames_to_correct()[0]
-        results = first, *(analysis.segment({0: truth[0], frame: truth[frame]}) for frame in frames)
-        rows.append(
-            (
-                f"{name} ({frames[0]}, {frames[1]})",
-                *(mean_j(result.masks, truth, frames) for result in results),
-            )
-        )
-    table(
-        ("sequence", "first", "and middle", "and picked"),
-        [*rows, ("mean", *map(mean, [*zip(*rows, strict=True)][1:]))],
-    )
+@app.callback()
+def main() -> None:
+    """Confidence against true J."""
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from stv_torch.cli.output import say, table
+from stv_torch.models import int8
 from stv_torch.run.opening import OpenClip, Options
 
 # Operators whose result, or its shape, the host must wait for; and calls that bring a tensor to the host.
@@ -73,7 +74,8 @@ def _on_every_thread(note: Callable[[str], None]) -> Iterator[None]:
 def count(video: Any, mask: Any, preset: str) -> Counts:
     """From a whole run on the CPU. Loading the backbone, which a process does once, is left out."""
     clip, events = OpenClip(video, Options.of(preset, device="cpu")), list[tuple[str, str]]()
-    with _on_every_thread(lambda kind: events.append((kind, clip.stopwatch.stage))):
+    as_on_a_gpu = mock.patch.object(int8, "is_worthwhile", return_value=False)
+    with as_on_a_gpu, _on_every_thread(lambda kind: events.append((kind, clip.stopwatch.stage))):
         ends = [len(events) for _ in clip.start(mask)[1]]
     later = Counter(events[ends[1] :])
     operations, waits = (

@@ -10,8 +10,9 @@ from stv_torch.clip.windows import Grouping, Windows
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
 from stv_torch.errors import InputError
-from stv_torch.learning.follower import Learned
-from stv_torch.learning.priors import Priors
+from stv_torch.learning.follower import LearnedAppearance
+from stv_torch.learning.priors.model import Priors
+from stv_torch.memory.semantic import MemorySettings
 from stv_torch.models.foreign_backbone import BackboneArgument, ForeignBackbone
 from stv_torch.motion.flow import Dis
 from stv_torch.propagation.colour_model import ColourMixtures
@@ -55,19 +56,19 @@ class Preset:
 
     @property
     def backbone(self) -> ForeignBackbone | None:
-        """The one that takes the built-in one's place, if any."""
-        return self.appearance.backbone if isinstance(self.appearance, Learned) else None
+        """The caller's network for the classifier's image features; None for the built-in ResNet-18."""
+        return self.appearance.backbone if isinstance(self.appearance, LearnedAppearance) else None
 
     @property
     def needs_models(self) -> bool:
         """Whether it is less accurate without the pretrained models."""
-        return isinstance(self.appearance, Learned)
+        return isinstance(self.appearance, LearnedAppearance)
 
     def with_backbone(self, backbone: BackboneArgument, device: torch.device) -> "Preset":
         """The same parts with that backbone, loaded and checked. None changes nothing."""
         if backbone is None:
             return self
-        if not isinstance(self.appearance, Learned):
+        if not isinstance(self.appearance, LearnedAppearance):
             raise InputError(f"preset {self.name!r} uses no backbone; leave it out, or use preset 'accurate'")
         return replace(self, appearance=replace(self.appearance, backbone=ForeignBackbone(backbone, device)))
 
@@ -80,13 +81,13 @@ PRESETS = {
             name="accurate",
             dis=Dis(),
             grouping=_SPARSE,
-            appearance=Learned(),
+            appearance=LearnedAppearance(),
         ),
         Preset(
             name="best",
             dis=Dis(),
             grouping=_SPARSE,
-            appearance=Learned(
+            appearance=LearnedAppearance(
                 pixels=720 * 1280,
                 hidden=(192, 96),
                 first_steps=300,
@@ -94,13 +95,14 @@ PRESETS = {
                 batch=2048,
                 paste_every=1,
                 paste_side=321,
+                memory=MemorySettings(tokens=900, every=1, components=96),
             ),
         ),
         Preset(
             name="fast",
             dis=Dis(finest_scale=1, refinement_steps=1),
             grouping=_SPARSE,
-            appearance=Learned(
+            appearance=LearnedAppearance(
                 pixels=240 * 432,
                 hidden=(64, 32),
                 copies=2,
@@ -112,6 +114,7 @@ PRESETS = {
                 paste_side=145,
                 smoothing_radius=2,
                 priors=Priors(calm=0.5),
+                memory=MemorySettings(tokens=300, every=8, components=0),
             ),
         ),
         Preset(

@@ -12,6 +12,8 @@ from stv_torch.core.devices import has_all_operators, upload, with_host_fallback
 
 Size = tuple[int, int]  # (H, W)
 
+MOST_EXPONENT = 30  # Of a weight exp(-x). It keeps clear of slow denormals.
+
 
 @functools.lru_cache(maxsize=256)
 def _constant(values: tuple[float, ...], device: torch.device) -> Tensor:

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from typing_extensions import Self
 
-from stv_torch.core.grids import Size, from_host, look_up, pixel_grid, resize, sample, size_of
+from stv_torch.core.grids import Size, from_host, look_up, pixel_grid, resize, size_of
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,27 @@ class Patch:
         x, y = points.unbind(-1)
         return torch.stack([(x - self.x) / self.step_x, (y - self.y) / self.step_y], -1)
 
+    def read(self, maps: Tensor, places: Tensor, frame: Size) -> Tensor:
+        """(C, h, w) from (C, H, W) maps on this grid, at (1, 2, h, w) places of a frame of that size.
+
+        The outermost points' values reach one step further. Beyond that, all is 0.
+        """
+        left, top, right, bottom = self.edges
+        span = np.array([right - left, bottom - top])
+        size = np.array(frame[::-1])
+        reach = 1 + 1 / np.array(self.size[::-1])
+        change = np.stack([(size - [left + right, top + bottom]) / span, size / span, reach])
+        offset, scale, limit = from_host(change[..., None, None], places.device)
+        own = offset.addcmul(places, scale)
+        is_inside = own[0].abs() < limit
+        return look_up(maps[None], own)[0].mul_(is_inside[0] & is_inside[1])
+
+    def subdivided(self, factor: int) -> "Patch":
+        """The grid over the same area with `factor` x `factor` points in each cell."""
+        left, top, right, bottom = self.edges
+        size = factor * self.size[0], factor * self.size[1]
+        return Patch.covering((bottom - top, right - left), size, left, top)
+
     def every(self, stride: int) -> Self:
         """The grid of every `stride`-th point."""
         size = (self.size[0] - 1) // stride + 1, (self.size[1] - 1) // stride + 1
@@ -91,6 +112,11 @@ class Estimate:
     def levels(self) -> np.ndarray:
         """(N, h, w) the objects' probabilities in 8 bits, on the host. Reading them waits for the device."""
         return (self.probabilities[1:] * 255).round_().to(torch.uint8).cpu().numpy()
+
+    @property
+    def masks(self) -> np.ndarray:
+        """(N, h, w) on the host, where each object is more likely than not."""
+        return self.levels > 127
 
     def rated(self, confidence: np.ndarray) -> "Estimate":
         """The same estimate with that confidence."""
@@ -120,26 +146,17 @@ class Estimate:
             * self.patch.step_y
         )
 
-    def objects_at(self, points: Tensor) -> Tensor:
-        """(N, ...) the objects' probabilities at (..., 2) points of the frame."""
-        located, (height, width) = self.patch.locate(points), self.patch.size
-        x, y = located.unbind(-1)
-        inside = (x > -1) & (y > -1) & (x < width) & (y < height)
-        return sample(self.probabilities[1:], located) * inside
-
-    def objects_in(self, places: Tensor, frame: Size) -> Tensor:
+    def objects_at(self, places: Tensor, frame: Size) -> Tensor:
         """(N, h, w) the objects' probabilities at (1, 2, h, w) places of a frame of that size."""
-        left, top, right, bottom = self.patch.edges
-        span, size = np.array([right - left, bottom - top]), np.array(frame[::-1])
-        change = np.stack([(size - [left + right, top + bottom]) / span, size / span])
-        offset, scale = from_host(change[..., None, None], places.device)
-        return look_up(self.probabilities[None, 1:], offset.addcmul(places, scale), "zeros")[0]
+        return self.patch.read(self.probabilities[1:], places, frame)
 
     def on(self, patch: Patch) -> "Estimate":
         """The same estimate on another grid."""
         if patch == self.patch:
             return self
-        return Estimate.of_objects(self.objects_at(patch.points(self.probabilities.device)), patch)
+        frame = 1, 1  # Any size does, as long as both sides use the same.
+        places = patch.places(frame, self.probabilities.device)
+        return Estimate.of_objects(self.objects_at(places, frame), patch)
 
 
 def union(first: Patch, second: Patch, most_points: int = 2**19) -> Patch:

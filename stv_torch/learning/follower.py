@@ -1,4 +1,4 @@
-"""Following objects from frame to frame with a classifier that keeps learning."""
+"""Following objects from frame to frame with a classifier that keeps learning, and a semantic memory."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -11,141 +11,188 @@ from stv_torch.clip.windows import Windows
 from stv_torch.core.devices import Helper
 from stv_torch.core.grids import from_host
 from stv_torch.core.keyframes import Keyframe
-from stv_torch.core.patches import Estimate
-from stv_torch.learning.cues import Cues
-from stv_torch.learning.features import on_level
-from stv_torch.learning.lookout import Lookout
+from stv_torch.core.patches import Estimate, Patch
+from stv_torch.learning.features.coarse_motion import CoarseMotion
+from stv_torch.learning.features.cues import Cues
+from stv_torch.learning.features.flows import Flows, Warp
+from stv_torch.learning.features.planner import ViewPlanner
+from stv_torch.learning.features.pyramid import on_level
+from stv_torch.learning.features.view import View
 from stv_torch.learning.mean_field import mean_field
-from stv_torch.learning.priors import PriorModel, Priors
-from stv_torch.learning.pseudo_labels import Observation, PseudoLabels
-from stv_torch.learning.survey import Survey
-from stv_torch.learning.training import Trainer, Training
-from stv_torch.learning.warp import Flows, Warp
-from stv_torch.models.loading import load_backbone
-from stv_torch.propagation.confidence import UNSEEN, Assessor, Signs, agreement
+from stv_torch.learning.priors.model import PriorModel, Priors
+from stv_torch.learning.priors.search_region import LOST
+from stv_torch.learning.priors.semantic import with_memory
+from stv_torch.learning.training.pseudo_labels import Observation, PseudoLabels
+from stv_torch.learning.training.trainer import Trainer, TrainerSettings
+from stv_torch.memory.readout import Readout
+from stv_torch.memory.semantic import MemorySettings, SemanticMemory
+from stv_torch.models.foreign_backbone import ForeignBackbone
+from stv_torch.models.loading import Backbone, load_backbone, load_dino
+from stv_torch.propagation.confidence import LEARNED_SIGNS, UNSEEN, Assessor, Signs, agreement
 
 _SPECK = 0.005  # Less than this share of an object's usual area is noise.
-_COMEBACK = 0.1  # The share that an object needs to be found again once it is lost.
 _UNSEEN_SHARE = 0.3  # Of its probability, an object that is not seen keeps too little to win a pixel.
-# Near the fit. Real clips seldom lose half an object at once, so the weight of a jolt is set by hand.
-_SIGNS = Signs(doubt=3.1, settled_doubt=8.0, dissent=0.1, contact=0.25, change=0.12, jolt=0.5)
-_SMOOTHED_SHARE = 0.12  # Of the searched pixels.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learned(Training):
-    """Appearance learned from the video itself. The defaults are those of `accurate`."""
+class LearnedAppearance(TrainerSettings):
+    """The parts of a learned preset. The defaults are those of `accurate`."""
 
     needs_trajectories = False
 
+    backbone: ForeignBackbone | None = None  # in place of the built-in one
+    memory: MemorySettings | None = field(default_factory=MemorySettings)
+    priors: Priors = field(default_factory=Priors)
+    detects_cuts: bool = True
     wide_every: int = 2  # frames; on the others only the objects' surroundings are looked at
     smoothing_radius: int = 3
-    priors: Priors = field(default_factory=Priors)
-    signs: Signs = _SIGNS  # the weights of confidence
+    signs: Signs = LEARNED_SIGNS  # the weights of confidence
 
     def follower(
         self, windows: Windows, keyframes: Mapping[int, Keyframe], earlier: object = None
     ) -> "LearnedFollower":
         """A follower for one pass through the video."""
-        return LearnedFollower(
-            self, windows.footage, keyframes, earlier if isinstance(earlier, LearnedFollower) else None
-        )
+        teacher = earlier if isinstance(earlier, LearnedFollower) else None
+        return LearnedFollower(self, windows.footage, keyframes, teacher)
 
 
 class LearnedFollower:
-    """Classifies each frame near where the objects are expected, then learns from it."""
+    """Classifies each frame near where the objects are expected, and then learns from it.
+
+    While one frame is looked at, other threads learn from the last one and encode later ones.
+    """
 
     def __init__(
         self,
-        settings: Learned,
+        settings: LearnedAppearance,
         footage: Footage,
         keyframes: Mapping[int, Keyframe],
         earlier: "LearnedFollower | None",
     ) -> None:
-        self._settings, self._footage, self._keyframes = settings, footage, keyframes
+        self._settings = settings
+        self._footage = footage
+        self._keyframes = keyframes
         self._time = footage.stopwatch
-        with self._time("loading"):
-            load_backbone(self._footage.device)
+        self._backbone: Backbone
+        self._memory: SemanticMemory | None = None
+        if earlier is not None:  # Its classifier fits its networks, even if better ones have come since.
+            self._backbone = earlier._backbone
+            self._memory = earlier._memory and earlier._memory.for_another_pass(keyframes)
+        else:
+            with self._time("loading"):
+                self._backbone = settings.backbone or load_backbone(footage.device)
+                if settings.memory and (dino := load_dino(footage.device)):
+                    self._memory = SemanticMemory(settings.memory, dino, footage, keyframes)
         objects = len(next(iter(keyframes.values())).speaks_of) - 1
-        self._prior_model = PriorModel(settings.priors, self._footage, objects, settings.pixels)
-        self._trainer: Trainer = Trainer(settings, footage, None if earlier is None else earlier._trainer)
-        self._lookout = Lookout(
-            footage, self._prior_model, self._trainer.see, settings.pixels, settings.wide_every
-        )
-        # The newest frame: it is learned while the next is looked at.
-        self._unlearned: PseudoLabels | None = None
+        taught = earlier._trainer if earlier else None
+        self._trainer: Trainer = Trainer(settings, footage, self._backbone, self._memory, taught)
+        self._prior_model = PriorModel(settings.priors, footage, objects, settings.pixels)
+        self._regions = self._prior_model.regions
+        self._planner = ViewPlanner(footage, self._trainer.encode, settings.pixels, settings.wide_every)
         self._assessor = Assessor(settings.signs, objects)
         self._shots: Shots | None = None
+        self._unlearned: PseudoLabels | None = None  # the newest frame
 
     def follow(self, seed: Estimate, leg: range) -> Iterator[Estimate]:
         """The estimates of the frames after the seed's."""
-        if self._shots is None:
-            self._recall([frame for frame in self._keyframes if (leg[0] - frame) * leg.step > 0])
         if self._shots is None or leg[0] in self._keyframes:
-            self._shots = Shots(self._footage, leg[0])
-            self._prior_model.observe(seed, anew=True)
-            self._assessor.restart(self._keyframes.get(leg[0]), seed)
-        with Helper(self._footage.device, threads=2) as helper:
+            self._restart(seed, leg)
+        assert self._shots is not None
+        last = seed
+        with Helper(self._footage.device, threads=3) as helper:
             for index in self._footage.ahead(leg[1:]):
-                if index + leg.step in leg:
-                    self._lookout.begin(index + leg.step, seed, helper)
-                unlearned, self._unlearned = self._unlearned, None
-                with helper.doing(self._trainer.learn, self._keyframes, index - leg.step, unlearned):
-                    observation = self._look(seed, index - leg.step, index, self._shots)
-                seed = self._decide(observation, self._shots)
-                yield seed
+                previous = index - leg.step
+                with helper.doing(self._trainer.learn, self._keyframes, previous, self._unlearned):
+                    region = self._plan(last, index, leg, helper)
+                    observation = self._look(last, previous, index, region, self._shots)
+                last = self._decide(observation, self._shots)
+                yield last
 
-    def _recall(self, passed: list[int]) -> None:
-        """A pass that begins midway must go on looking for the objects that are hidden there."""
-        for frame in passed:
-            self._prior_model.regions.observe(self._keyframes[frame].seed().areas())
-            self._prior_model.regions.lose(self._footage.grid.every(8))
+    def _restart(self, seed: Estimate, leg: range) -> None:
+        """At a keyframe, or wherever the pass begins."""
+        start = leg[0]
+        if self._shots is None:  # A pass that begins midway must go on looking for what is hidden there.
+            for frame, keyframe in self._keyframes.items():
+                if (start - frame) * leg.step > 0:
+                    self._regions.observe(keyframe.seed().areas())
+                    self._regions.lose(self._footage.grid.every(8))
+        self._shots = Shots(self._footage, start)
+        self._prior_model.observe(seed, is_given=True)
+        self._assessor.restart(self._keyframes.get(start), seed)
+        if self._memory:
+            self._memory.restart(start, seed)
 
-    def _look(self, last: Estimate, previous: int, index: int, shots: Shots) -> Observation:
-        footage, model, lookout = self._footage, self._prior_model, self._lookout
+    def _plan(self, last: Estimate, index: int, leg: range, helper: Helper) -> Patch:
+        """Begin the work on later frames. Returns the part of this one that must be looked at."""
+        regions = self._regions
+        found = None
+        if self._memory:
+            self._memory.advance(index, leg, last, regions.lost, helper)
+            found = self._memory.find(regions.lost)
+        region = self._prior_model.surroundings(last, found)
+        if index + leg.step in leg:
+            self._planner.begin(index + leg.step, region, regions.usual_area, helper)
+        return region
+
+    def _look(self, last: Estimate, previous: int, index: int, region: Patch, shots: Shots) -> Observation:
+        """The features and the prior of frame `index`."""
+        footage = self._footage
         with self._time("cues and priors"):
-            view = lookout.view(index, last)
+            view = self._planner.view(index, region, self._regions.usual_area)
             flows = Flows.of(footage, view, index)
             warp = Warp.of(footage, flows, last, previous)
-            survey = Survey.of(view, flows, warp.objects, warp.reliability)
-            if shots.is_cut(previous, index, float(survey.reliability.mean())):
-                view = lookout.wide(footage.grid)
-                flows, prior = Flows.of(footage, view, index, cut_off=previous), model.anywhere(view)
-                survey = Survey.of(
-                    view, flows, warp.objects.new_zeros(len(warp.objects), *view.level(1).size)
-                )
+            readout = self._read_memory(index, view)
+            matched = readout.labels[1:] if readout else None
+            coarse = CoarseMotion.of(view, flows, warp.objects, warp.reliability, matched)
+            if self._settings.detects_cuts and shots.is_cut(previous, index, coarse.reliability.mean()):
+                view = self._planner.wide(footage.grid, self._regions.usual_area)
+                flows = Flows.of(footage, view, index, cut_off=previous)
+                nothing = warp.objects.new_zeros(len(warp.objects), *view.level(1).size)
+                coarse = CoarseMotion.of(view, flows, nothing)
+                prior = self._prior_model.anywhere(view)
+                if self._memory:
+                    self._memory.cut(index, is_elsewhere=shots.is_elsewhere)
+                readout = self._read_memory(index, view)
             else:
-                prior = model.expect(last, view, warp, survey, survey.flows[flows.frames.index(previous)])
-            cues = Cues.of(footage, view, flows, survey)
-        seen = lookout.seen(index, view)
-        return Observation(index, view, seen.picture, self._trainer.features(seen, cues), survey, prior)
+                back = coarse.flows[flows.frames.index(previous)]
+                prior = self._prior_model.expect(last, view, warp, coarse, back)
+            if readout:
+                prior = with_memory(prior, readout)
+            cues = Cues.of(footage, view, flows, coarse, readout.features[:, ::2, ::2] if readout else None)
+        image = self._planner.image_features(index, view)
+        return Observation(index, view, image.picture, self._trainer.features(image, cues), coarse, prior)
+
+    def _read_memory(self, index: int, view: View) -> Readout | None:
+        return self._memory.read(index, view.level(2), self._regions.usual_area) if self._memory else None
 
     def _decide(self, observation: Observation, shots: Shots) -> Estimate:
-        prior, regions = observation.prior, self._prior_model.regions
+        """The estimate of a frame, with its confidence."""
+        prior = observation.prior
+        regions = self._regions
         with self._time("classifier"):
             part = observation.features.part(prior.box)
-            logits = self._trainer.classifier.logits(part.levels)
-            logits = prior.decide(logits, self._trainer.likeness)
+            logits = prior.added_to(self._trainer.classifier.logits(part.levels))
         with self._time("smoothing"):
-            pixels = int(_SMOOTHED_SHARE * logits[0].numel())
-            probabilities = mean_field(
-                logits, part.colours, radius=self._settings.smoothing_radius, pixels=pixels
-            )
+            probabilities = mean_field(logits, part.colours, radius=self._settings.smoothing_radius)
             estimate = Estimate(probabilities, prior.patch)
-            visible = estimate.areas() / np.maximum(regions.usual_area, 1e-6)
-        if not shots.is_elsewhere:
-            self._unlearned = PseudoLabels(observation, probabilities, visible, regions.usual_area)
-        is_noise = (visible > 0) & (visible < np.where(regions.visible > 0, _SPECK, _COMEBACK))
+            visible = regions.shares(estimate.areas())
+        if self._memory:
+            returning = regions.lost & (visible >= LOST)
+            estimate = self._memory.without_strangers(
+                observation.number, estimate, returning, regions.usual_area
+            )
+            visible = regions.shares(estimate.areas())
+        probabilities = estimate.probabilities
+        labels = PseudoLabels(observation, probabilities, visible, regions.usual_area)
+        self._unlearned = None if shots.is_elsewhere else labels
+        is_noise = (visible > 0) & (visible < np.where(regions.visible > 0, _SPECK, LOST))
         if is_noise.any():
             shares = from_host(np.where(is_noise, _UNSEEN_SHARE, 1)[:, None, None], logits.device)
             estimate = Estimate.of_objects(probabilities[1:] * shares, estimate.patch)
         self._prior_model.observe(estimate)
-        return self._rated(estimate, observation, shots)
-
-    def _rated(self, estimate: Estimate, observation: Observation, shots: Shots) -> Estimate:
         with self._time("confidence"):
-            rows, columns = on_level(observation.prior.box, 2)
-            carried = observation.survey.objects[:, rows, columns] > 0.5
-            dissent = 1 - agreement(estimate.levels[:, ::4, ::4] > 127, carried)
-            scores = self._assessor.rate(estimate, dissent, self._prior_model.regions.visible)
+            rows, columns = on_level(prior.box, 2)
+            carried = observation.coarse.objects[:, rows, columns] > 0.5
+            dissent = 1 - agreement(estimate.masks[:, ::4, ::4], carried)
+            scores = self._assessor.rate(estimate, dissent, regions.visible)
             return estimate.rated(scores.clip(0, UNSEEN) if shots.is_elsewhere else scores)

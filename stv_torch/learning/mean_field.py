@@ -3,33 +3,37 @@
 import numpy as np
 from torch import Tensor
 
-from stv_torch.core.grids import from_host
+from stv_torch.core.grids import MOST_EXPONENT, from_host
 from stv_torch.core.ragged import weighted_rows
 
 _CERTAIN = 0.97
 _COLOUR_SPREAD = 0.16
 _STRENGTH = 5.0
-_MOST_COST = 30  # Keeps clear of slow denormals.
+_SMOOTHED_SHARE = 0.12  # Of the pixels.
+_STEPS = 3
 
 
-def mean_field(logits: Tensor, colours: Tensor, *, radius: int, pixels: int, steps: int = 3) -> Tensor:
+def mean_field(logits: Tensor, colours: Tensor, *, radius: int) -> Tensor:
     """(C, h, w) probabilities from logits, smoothed within `radius` along (3, h, w) opponent colours.
 
-    Only the least certain `pixels` change. Their number is fixed so that the host need not wait for it.
+    Only the least certain pixels change. Their number is fixed so that the host need not wait for it.
     """
     probabilities = logits.softmax(0)
     if not radius:
         return probabilities
-    flat, width = probabilities.flatten(1), logits.shape[2]
-    certainty, chosen = flat.amax(0).topk(min(pixels, flat.shape[1]), largest=False, sorted=False)
+    flat = probabilities.flatten(1)
+    width = logits.shape[2]
+    certainty, chosen = flat.amax(0).topk(int(_SMOOTHED_SHARE * flat.shape[1]), largest=False, sorted=False)
     dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     offsets = (dy * width + dx)[((dy + dx) % 2 == 0) | (abs(dy) + abs(dx) == 1)]  # A chequer is enough.
     around = (from_host(offsets[:, None], logits.device, np.int64) + chosen).clamp_(0, flat.shape[1] - 1)
     near = colours.flatten(1).gather(1, around.view(1, -1).expand(3, -1)).view(3, *around.shape)
     gaps = (near - near[:, len(offsets) // 2, None]).square_().sum(0)
-    weights = gaps.mul_(-0.5 / _COLOUR_SPREAD**2).clamp_min_(-_MOST_COST).softmax(0)
+    weights = gaps.mul_(-0.5 / _COLOUR_SPREAD**2).clamp_min_(-MOST_EXPONENT).softmax(0)
     weights = weights.mul_(certainty < _CERTAIN).T.contiguous()
-    own, rows, around = logits.flatten(1)[:, chosen], flat.T.contiguous(), around.T.contiguous()
-    for _ in range(steps):
+    own = logits.flatten(1)[:, chosen]
+    rows = flat.T.contiguous()
+    around = around.T.contiguous()
+    for _ in range(_STEPS):
         rows[chosen] = own.add(weighted_rows(rows, around, weights).T, alpha=_STRENGTH).softmax(0).T
     return rows.T.contiguous().view_as(logits)

@@ -9,6 +9,7 @@ from torch import Tensor
 from stv_torch.core.devices import upload
 from stv_torch.core.grids import Size, size_of
 from stv_torch.models.building import normalised, timm_model
+from stv_torch.models.int8 import use_int8_layers
 
 PATCH = 14  # Pixels across a token.
 
@@ -30,12 +31,16 @@ _KEPT_GRIDS = 16  # Sizes whose position embeddings are kept.
 class Dino:
     """Maps (B, 3, 14 h, 14 w) images, uint8 or in [0, 1], to (B, h, w, 384) float32 tokens of unit length."""
 
-    def __init__(self, weights: dict[str, Tensor], device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, weights: dict[str, Tensor], device: torch.device, dtype: torch.dtype, in_int8: bool = False
+    ) -> None:
         weights = _in_timms_layout(weights)
         self._positions = weights["pos_embed"]
         self._device = device
         self._dtype = dtype
         self._model = timm_model("vit_small_patch14_dinov2", weights).to(device, dtype)
+        if in_int8:
+            use_int8_layers(self._model.blocks)
         self._positions_for = functools.lru_cache(_KEPT_GRIDS)(self._resampled_positions)
 
     def __call__(self, images: Tensor) -> Tensor:

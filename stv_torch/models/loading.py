@@ -11,6 +11,7 @@ from torch import Tensor
 
 from stv_torch.core.devices import fastest_dtype
 from stv_torch.errors import InputWarning
+from stv_torch.models import int8
 from stv_torch.models.catalogue import DINO, MODELS, RESNET, Model
 from stv_torch.models.dino import Dino
 from stv_torch.models.filter_bank import FilterBank
@@ -19,14 +20,17 @@ from stv_torch.models.store import MissingModel, read_weights
 
 Network = TypeVar("Network")
 
+# From (B, 3, H, W) images with sides of 16 k + 1 to their (B, D, h, w) maps at strides 2, 4, 8 and 16.
+Backbone = Callable[[Tensor], list[Tensor]]
+
 _PATIENCE = 7.0  # Seconds that a run waits for the hub to answer, before it goes on without the models.
 
 _lock = threading.Lock()
-_networks: dict[tuple[Model, torch.device, torch.dtype], Any] = {}
+_networks: dict[tuple[Model, torch.device, torch.dtype, bool], Any] = {}
 _missing: set[Model] = set()  # These are not asked for again, so a process waits and warns once.
 
 
-def load_backbone(device: torch.device) -> ResNetStages | FilterBank:
+def load_backbone(device: torch.device) -> Backbone:
     """What gives the classifier its features: ResNet-18, or without its weights, fixed filters."""
     return _load(RESNET, ResNetStages, device) or FilterBank(fastest_dtype(device))
 
@@ -49,11 +53,12 @@ def require_models() -> None:
 
 def _load(
     model: Model,
-    build: Callable[[dict[str, Tensor], torch.device, torch.dtype], Network],
+    build: Callable[[dict[str, Tensor], torch.device, torch.dtype, bool], Network],
     device: torch.device,
 ) -> Network | None:
     dtype = fastest_dtype(device)
-    key = (model, device, dtype)
+    in_int8 = int8.is_worthwhile(device, dtype)
+    key = (model, device, dtype, in_int8)
     with _lock:
         if key not in _networks and model not in _missing:
             try:
@@ -63,5 +68,5 @@ def _load(
                 message = f"{error}. Going on without the pretrained models, which is less accurate"
                 warnings.warn(message, InputWarning, stacklevel=2)
             else:
-                _networks[key] = build(weights, device, dtype)
+                _networks[key] = build(weights, device, dtype, in_int8)
         return _networks.get(key)

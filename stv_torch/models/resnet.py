@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from stv_torch.models.building import normalised, timm_model
+from stv_torch.models.int8 import use_int8_layers
 
 _CHANNELS = (32, 64, 64, 64)  # Kept of each level. The classifier's time grows with them.
 
@@ -20,7 +21,9 @@ class ResNetStages:
     and it takes half the time.
     """
 
-    def __init__(self, weights: dict[str, Tensor], device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, weights: dict[str, Tensor], device: torch.device, dtype: torch.dtype, in_int8: bool = False
+    ) -> None:
         model = timm_model("resnet18", weights)
         blocks = [stage[0] for stage in (model.layer1, model.layer2, model.layer3, model.layer4)]
         self._projections = [
@@ -36,6 +39,8 @@ class ResNetStages:
             ]
         )
         self._stages.to(device, dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        if in_int8:
+            use_int8_layers(self._stages)
         self._dtype = dtype
 
     def __call__(self, images: Tensor) -> list[Tensor]:

@@ -39,6 +39,10 @@ class Signs(NamedTuple):
         return np.exp(-np.sum([weight * sign for weight, sign in zip(weights, self, strict=True)], 0))
 
 
+# Near the fit. Real clips seldom lose half an object at once, so the weight of a jolt is set by hand.
+LEARNED_SIGNS = Signs(doubt=3.1, settled_doubt=8.0, dissent=0.1, contact=0.25, change=0.12, jolt=0.5)
+
+
 def own_confidence(levels: np.ndarray) -> np.ndarray:
     """(N,) the expected J of each object's mask, were its (N, h, w) uint8 probabilities right."""
     counts = np.array([cv2.calcHist([level], [0], None, [256], [0, 256]).ravel() for level in levels])

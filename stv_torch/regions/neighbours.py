@@ -23,12 +23,13 @@ class Neighbours(NamedTuple):
 def principal_components(descriptors: Tensor, reference: Tensor, dimensions: int = 32) -> Tensor:
     """(..., D) descriptors along the leading principal axes of the (M, D) `reference` ones."""
     mean = reference.mean(0)
-    return (descriptors - mean) @ with_host_fallback(_leading_axes, reference - mean, dimensions)
+    return (descriptors - mean) @ with_host_fallback(leading_axes, reference - mean, dimensions)
 
 
-def _leading_axes(centred: Tensor, count: int) -> Tensor:
+def leading_axes(centred: Tensor, count: int) -> Tensor:
+    """(D, count) the directions in which (M, D) rows of mean 0 vary most."""
     centred = centred.double()
-    return torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -count:].float()
+    return torch.linalg.eigh(centred.T @ centred).eigenvectors[:, max(0, centred.shape[1] - count) :].float()
 
 
 def nearest_neighbours(descriptors: Tensor, *, count: int = 8, probes: int | None = 4) -> Neighbours:

@@ -7,12 +7,12 @@ from scipy import ndimage
 from stv_torch.core import devices
 from stv_torch.core.grids import dilate
 from stv_torch.core.patches import Patch
-from stv_torch.learning.classifier import Classifier
-from stv_torch.learning.cues import position_cues
-from stv_torch.learning.features import Features
-from stv_torch.learning.samples import draw
-from stv_torch.learning.search_region import FAR, distance_to
-from stv_torch.learning.survey import Survey
+from stv_torch.learning.features.coarse_motion import CoarseMotion
+from stv_torch.learning.features.cues import position_cues
+from stv_torch.learning.features.pyramid import Features
+from stv_torch.learning.priors.search_region import FAR, distance_to
+from stv_torch.learning.training.classifier import Classifier
+from stv_torch.learning.training.samples import draw
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def plain_logits(classifier, parameters, inputs):
 
 @pytest.fixture
 def classifier_of(monkeypatch):
-    monkeypatch.setattr("stv_torch.learning.classifier.fastest_dtype", lambda device: torch.float32)
+    monkeypatch.setattr("stv_torch.learning.training.classifier.fastest_dtype", lambda device: torch.float32)
     return lambda inputs: Classifier(
         inputs, np.full(inputs.shape[1], 0.05), (6, 5), 3, np.random.default_rng(0)
     )
@@ -68,7 +68,7 @@ def test_the_cameras_motion_is_taken_out():
     camera = torch.stack([0.1 * x + 2, 0.001 * x * y]).expand(2, -1, -1, -1).numpy()
     flows, nothing = camera.copy(), np.zeros((1, 40, 60), np.float32)
     flows[:, 0, 10:20, 20:30] += 8
-    survey = Survey(Patch.covering((40, 60), (40, 60)), nothing, flows, 1 - nothing[0])
+    survey = CoarseMotion(Patch.covering((40, 60), (40, 60)), nothing, flows, 1 - nothing[0])
     assert np.abs(survey.camera_flows() - camera).max() < 0.1
 
 
@@ -80,6 +80,6 @@ def test_draws_follow_the_weights():
 def test_position_tells_several_objects_their_height_but_not_their_side():
     objects = np.zeros((2, 41, 61), np.float32)
     objects[0, 10:20, 10:20] = objects[1, 20:30, 40:50] = 1
-    across, down, _ = position_cues(Survey(Patch.covering((41, 61), (41, 61)), objects, None, None))
+    across, down, _ = position_cues(CoarseMotion(Patch.covering((41, 61), (41, 61)), objects, None, None))
     assert not across.any()
     assert down[6, 7] < -0.4 and down[13, 22] > 0.4

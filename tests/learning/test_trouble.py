@@ -6,8 +6,8 @@ import torch
 
 import stv_torch as stv
 from stv_torch.core.patches import Patch
-from stv_torch.learning.blobs import Strays
-from stv_torch.learning.survey import Survey
+from stv_torch.learning.features.coarse_motion import CoarseMotion
+from stv_torch.learning.priors.splits import SplitDetector
 from stv_torch.run.confidence import frames_to_correct
 from tests.scenes import TWO, iou, scene, texture, write_frames, write_indexed
 
@@ -45,12 +45,12 @@ def test_a_look_alike_that_passes_behind_is_let_go():
 
 @pytest.mark.parametrize(("speed", "is_let_go"), [(5, False), (15, True)])
 def test_a_part_beyond_a_narrow_gap_is_let_go_only_if_it_moves_quite_otherwise(speed, is_let_go):
-    strays, grid = Strays(1), Patch.covering((80, 160), (20, 40))
+    splits, grid = SplitDetector(1), Patch.covering((80, 160), (20, 40))
     objects, back = np.zeros((1, 20, 40), np.float32), np.zeros((2, 20, 40), np.float32)
     objects[0, 6:14, 4:12] = 1
-    strays.find(Survey(grid, objects, None, None), back)
+    splits.leaving_parts(CoarseMotion(grid, objects, None, None), back)
     objects[0, 6:14, 13:21], back[0, :, 13:] = 1, speed
-    found = strays.find(Survey(grid, objects, None, None), back)[0]
+    found = splits.leaving_parts(CoarseMotion(grid, objects, None, None), back)[0]
     assert not found[:, :13].any()
     assert found.sum() == 64 * is_let_go
 

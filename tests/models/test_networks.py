@@ -1,5 +1,8 @@
+from unittest import mock
+
 import pytest
 import safetensors.torch
+import skimage.data
 import timm
 import torch
 import torch.nn.functional as F
@@ -7,6 +10,8 @@ import torch.nn.functional as F
 from stv_torch.models.catalogue import DINO, RESNET
 from stv_torch.models.dino import Dino
 from stv_torch.models.filter_bank import FilterBank
+from stv_torch.models.int8 import use_int8_layers
+from stv_torch.models.loading import load_backbone
 from stv_torch.models.resnet import ResNetStages
 from stv_torch.models.store import read_weights
 
@@ -57,3 +62,38 @@ def test_the_filter_bank_has_the_same_levels_and_tells_textures_of_one_colour_ap
     assert [level.shape[2:] for level in levels] == [(25, 65), (13, 33), (7, 17), (4, 9)]
     gaps = (levels[3][0, :, 1, 2] - levels[3][0, :, 1, 6]).abs()
     assert gaps[:3].max() < 0.05 and gaps[3:].max() > 0.5
+
+
+def has_int8():
+    layer = torch.nn.Sequential(torch.nn.Linear(256, 8))
+    with torch.no_grad():
+        use_int8_layers(layer)
+    return not isinstance(layer[0], torch.nn.Linear)
+
+
+@torch.no_grad()
+def test_int8_networks_agree_with_the_plain_ones():
+    if not has_int8():
+        pytest.skip("this torch has no int8 operators")
+    images = torch.from_numpy(skimage.data.chelsea()[::2, ::2][:140, :210].copy()).permute(2, 0, 1)[None]
+    plain, quick = (Dino(weights_of(DINO), CPU, torch.float32, in_int8)(images) for in_int8 in (False, True))
+    assert 0.97 < (plain * quick).sum(3).mean() < 0.99999
+    images = images[..., :129, :209]
+    plain, quick = (
+        ResNetStages(weights_of(RESNET), CPU, torch.float32, way)(images) for way in (False, True)
+    )
+    assert all(0 < (a - b).norm() < 0.15 * a.norm() for a, b in zip(plain[1:], quick[1:], strict=True))
+
+
+@pytest.mark.parametrize("fault", [RuntimeError("not on this CPU"), lambda *_: torch.zeros(4, 8)])
+def test_an_int8_operator_that_fails_or_is_wrong_is_not_used(monkeypatch, fault):
+    monkeypatch.setattr(torch.ops.onednn, "qlinear_pointwise", mock.Mock(side_effect=fault), raising=False)
+    assert not has_int8()
+
+
+def test_with_onednn_switched_off_the_plain_network_runs(monkeypatch):
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
+    images, _ = pictures(49, 65)
+    with torch.no_grad():
+        plain = ResNetStages(weights_of(RESNET), CPU, torch.float32)
+        assert torch.equal(load_backbone(CPU)(images)[3], plain(images)[3])

@@ -9,9 +9,9 @@ import torch
 import stv_torch as stv
 from stv_torch.core.grids import near_boundary
 from stv_torch.core.keyframes import Keyframe
-from stv_torch.learning.augmentation import ReferenceFrame
 from stv_torch.learning.follower import LearnedFollower
-from stv_torch.learning.learner import Learner
+from stv_torch.learning.training.augmentation import ReferenceFrame
+from stv_torch.learning.training.replay import ReplayBuffer
 from stv_torch.motion.flow import Dis
 from stv_torch.presets import PRESETS
 from stv_torch.run.sweeps.passes import Pass
@@ -39,7 +39,7 @@ def tracked(prompts, video=VIDEO, truth=TRUTH, preset="fast"):
 
 
 def test_a_correction_costs_the_frames_up_to_its_neighbours(monkeypatch):
-    first_trainings = spy(monkeypatch, Learner, "__init__")
+    first_trainings = spy(monkeypatch, ReplayBuffer, "__init__")
     predictor, state, before = tracked([(0, 3), (0, 200), (3, 3), (9, 3)])
     looks, flows = spy(monkeypatch, LearnedFollower, "_look"), spy(monkeypatch, Dis, "__call__")
     predictor.add_new_mask(state, 6, 3, TRUTH[6] == 3)

@@ -9,9 +9,9 @@ from stv_torch.core.grids import dilate, enlarge, size_of
 from stv_torch.core.packing import Packed
 from stv_torch.core.patches import Estimate, Patch
 from stv_torch.core.progress import tracked
-from stv_torch.learning.relearning import Relearner
-from stv_torch.learning.view import View
-from stv_torch.learning.warp import Flows, Warp
+from stv_torch.learning.features.flows import Flows, Warp
+from stv_torch.learning.features.view import View
+from stv_torch.learning.refitting import ClipClassifier
 from stv_torch.propagation.consensus import Consensus
 from stv_torch.propagation.edge_fit import edge_fit
 from stv_torch.run.analyses.predictions import Predicted, Predictions, read_predictions
@@ -99,7 +99,7 @@ class _Refiner:
         return given, self._consensus.on(index, given)
 
     def _relearned(self) -> dict[int, Packed]:
-        relearner = Relearner(self._footage, self._frames, self._opinions, self._clip.preset.backbone)
+        relearner = ClipClassifier(self._footage, self._frames, self._opinions, self._clip.preset.backbone)
         labelled = {index: Packed.of(relearner.label(index)) for index in self._frames}
         return {index: self._steadied(labelled, index, relearner.views[index]) for index in self._frames}
 
@@ -114,7 +114,7 @@ class _Refiner:
             neighbour = estimates[other].unpack(footage.device)
             warp = Warp.of(footage, flows, neighbour, other)
             weight = _NEIGHBOUR_WEIGHT * enlarge(warp.reliability[None], own.patch.size)
-            total += weight * neighbour.objects_in(
+            total += weight * neighbour.objects_at(
                 enlarge(warp.origins[0], own.patch.size)[None], footage.size
             )
             weights += weight

@@ -6,8 +6,7 @@ import torch
 
 from stv_torch.core.devices import Helper
 from stv_torch.core.keyframes import Keyframe
-from stv_torch.learning.lookout import Lookout
-from stv_torch.learning.priors import PriorModel, Priors
+from stv_torch.learning.features.planner import ViewPlanner
 from stv_torch.run.opening import OpenClip, Options
 
 
@@ -21,13 +20,12 @@ def square_at(x):
 def test_a_view_that_was_begun_early_is_used_unless_the_object_has_left_it(x, looks):
     video = np.random.default_rng(0).integers(256, size=(3, 480, 854, 3), dtype=np.uint8)
     footage = OpenClip(video, Options.of("fast", device="cpu")).footage
-    model, see = PriorModel(Priors(), footage, 1, 480 * 854), mock.Mock(side_effect=lambda picture: picture)
-    model.observe(square_at(100), anew=True)
-    lookout = Lookout(footage, model, see, 480 * 854, wide_every=2)
+    areas, see = square_at(100).areas(), mock.Mock(side_effect=lambda picture: picture)
+    planner = ViewPlanner(footage, see, 480 * 854, wide_every=2)
     with Helper(footage.device) as helper:
-        lookout.begin(2, square_at(100), helper)
-    view = lookout.view(2, square_at(x))
+        planner.begin(2, square_at(100).patch, areas, helper)
+    view = planner.view(2, square_at(x).patch, areas)
     left, _, right, _ = view.picture.edges
     assert left < x and x + 30 < right < left + 300
-    assert torch.equal(lookout.seen(2, view), view.look(footage, 2))
+    assert torch.equal(planner.image_features(2, view), view.look(footage, 2))
     assert see.call_count == looks

@@ -33,8 +33,11 @@ class Classifier:
         random: np.random.Generator,
     ) -> None:
         """Inputs are standardised by the mean and spread of the (M, D) `reference` samples."""
-        device, self.inputs, self.classes = reference.device, reference.shape[1], classes
-        self.dtype, self.width = fastest_dtype(device), (self.inputs // _ROW + 1) * _ROW
+        device = reference.device
+        self.inputs = reference.shape[1]
+        self.classes = classes
+        self.dtype = fastest_dtype(device)
+        self.width = (self.inputs // _ROW + 1) * _ROW
         spread, mean = torch.std_mean(reference.float(), 0, correction=0)
         self._scale = F.pad(1 / (spread + from_host(least_spreads, device)), (0, self.width - self.inputs))
         self._shift = F.pad(-mean * self._scale[: self.inputs], (0, self.width - self.inputs))
@@ -46,7 +49,8 @@ class Classifier:
         self._steps = torch.zeros((), device=device)
         # A step works on these, in the fast number type. Their views are made once.
         self._working, self._slope = torch.zeros(2, len(self.parameters), dtype=self.dtype, device=device)
-        self._weights, self._slopes = self.layers(self._working), self.layers(self._slope)
+        self._weights = self.layers(self._working)
+        self._slopes = self.layers(self._slope)
 
     def layers(self, flat: Tensor) -> list[Tensor]:
         """Views of a flat parameter vector as each layer's (in, out) weight."""
@@ -105,13 +109,13 @@ class Classifier:
         coarse = coarse.unflatten(0, levels[-1].shape[:2])
         for level, part in zip(levels[-2:0:-1], parts[-2:0:-1], strict=True):
             coarse = _refined(coarse, level, part)
-        finest, rows = levels[0], []
+        finest = levels[0]
+        rows = []
         row_bytes = 2 * finest.shape[1] * coarse.shape[2] * coarse.element_size()
         for band in bands(len(coarse), row_bytes, coarse.device):
             own = finest[2 * band.start : 2 * band.stop + 1]
-            hidden = _refined(coarse[band.start : band.stop + 1], own, parts[0])[: 2 * len(band)].flatten(
-                0, 1
-            )
+            hidden = _refined(coarse[band.start : band.stop + 1], own, parts[0])
+            hidden = hidden[: 2 * len(band)].flatten(0, 1)
             for weight in rest:
                 hidden = hidden.relu_() @ weight
             rows.append(hidden.T)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from stv_torch.core.grids import from_host
 from stv_torch.core.ragged import group_size, take
-from stv_torch.learning.features import Features
+from stv_torch.learning.features.pyramid import Features
 
 _NEAR = 2  # Cells of 8 grid points from an object, within which the background counts as near.
 _BOUNDARY_WEIGHT = 10.0  # Most errors lie there.
@@ -23,6 +23,10 @@ class Samples(NamedTuple):
 
     inputs: Tensor  # (M, D)
     allowed: Tensor  # (M, C) logits: 0 for the classes that each may have, and far less for the others
+
+    def part(self, rows: slice) -> "Samples":
+        """Some of them."""
+        return Samples(self.inputs[rows], self.allowed[rows])
 
 
 def concatenate(parts: list[Samples]) -> Samples:
@@ -50,7 +54,8 @@ def pick(
 
     A pixel labelled 0 may also belong to any class that the (C,) `speaks_of` leaves out.
     """
-    classes, values = len(speaks_of), labels[None, None].float()
+    classes = len(speaks_of)
+    values = labels[None, None].float()
     cells = F.max_pool2d(values[..., ::2, ::2], 4, ceil_mode=True)
     near = F.interpolate(F.max_pool2d(cells, 2 * _NEAR + 1, 1, _NEAR).sign_(), scale_factor=8)
     # The groups are: unusable, far background, near background, and then each object.

@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from stv_torch.clip.carrying import moved, reliability_of
 from stv_torch.clip.footage import Footage
-from stv_torch.clip.shots import FLOW_ERROR, FLOW_NOISE
-from stv_torch.core.grids import look_up, xy
+from stv_torch.core.grids import look_up
 from stv_torch.core.patches import Estimate
-from stv_torch.learning.view import View
-
-_MOST_COST = 30  # Keeps clear of slow denormals.
+from stv_torch.learning.features.view import View
 
 
 class Flows(NamedTuple):
@@ -24,18 +22,14 @@ class Flows(NamedTuple):
 
     @classmethod
     def of(cls, footage: Footage, view: View, index: int, *, cut_off: int | None = None) -> Self:
-        """Of frame `index`. A neighbour that is `cut_off` is of another shot."""
+        """Those of frame `index`. A neighbour that is `cut_off` is of another shot."""
         places = view.level(1).places(footage.size, footage.device)
-        if not (
-            others := [
-                other for other in (index - 1, index + 1) if 0 <= other < len(footage) and other != cut_off
-            ]
-        ):
+        others = [other for other in (index - 1, index + 1) if 0 <= other < len(footage) and other != cut_off]
+        if not others:
             return cls((index, index, index), places, torch.zeros_like(places).expand(2, -1, -1, -1))
-        fields = torch.cat([footage.flow_between(index, other) for other in (others[0], others[-1])])
-        return cls(
-            (others[0], others[-1], index), places, look_up(fields[None], places)[0].unflatten(0, (2, 2))
-        )
+        whole = torch.cat([footage.flow_between(index, other) for other in (others[0], others[-1])])
+        fields = look_up(whole[None], places)[0].unflatten(0, (2, 2))
+        return cls((others[0], others[-1], index), places, fields)
 
 
 class Warp(NamedTuple):
@@ -49,10 +43,7 @@ class Warp(NamedTuple):
     @classmethod
     def of(cls, footage: Footage, flows: Flows, last: Estimate, previous: int) -> Self:
         """From the `last` estimate, which is of frame `previous`."""
-        back, (height, width) = flows.fields[flows.frames.index(previous)], footage.working_size
-        origins = flows.places.addcmul(back, xy(2 / width, 2 / height, back.device)[:, None, None])
-        ahead = look_up(footage.flow_between(previous, flows.frames[2])[None], origins)[0]
-        mismatch = ahead.add_(back).square_().sum(0)
-        tolerance = back.square().sum(0).mul_(-FLOW_ERROR).sub_(FLOW_NOISE)
-        reliability = mismatch.div_(tolerance).clamp_min_(-_MOST_COST).exp_()
-        return cls(back, origins, reliability, last.objects_in(origins, footage.size))
+        back = flows.fields[flows.frames.index(previous)]
+        origins = moved(footage, flows.places, back)
+        onward = look_up(footage.flow_between(previous, flows.frames[2])[None], origins)
+        return cls(back, origins, reliability_of(back[None], onward), last.objects_at(origins, footage.size))

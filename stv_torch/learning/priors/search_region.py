@@ -7,10 +7,14 @@ from stv_torch.core.patches import Patch
 
 FAR = 1e3
 HIDDEN = 0.4  # An object with less than this share of its usual area is searched for.
-_AREA_RATE, _HIDDEN_AREA_RATE = 0.1, 0.02  # How fast the usual area follows; slowly through an occlusion.
+LOST = 0.1  # With less than this it is looked for in the whole frame. It needs as much to be found.
+EXPECTED_SHARE = 0.1  # Of a cell, for an object to be expected in it.
+AREA_RATE = 0.1  # How fast the usual area follows,
+SLOW_AREA_RATE = 0.02  # and how fast while the area is in doubt, as through an occlusion.
 _GROWTH = 0.3  # How far the search spreads in a frame, in square roots of that area.
 # An occluder covers an object bit by bit. One that vanishes at once has leapt, and the search spreads faster.
-_LEAP_GROWTH, _LEAP_FADE = 2.0, 0.8
+_LEAP_GROWTH = 2.0
+_LEAP_FADE = 0.8
 
 
 def distance_to(mask: np.ndarray) -> np.ndarray:
@@ -33,6 +37,16 @@ class SearchRegions:
         return self.usual_area > 0
 
     @property
+    def hidden(self) -> np.ndarray:
+        """(N,) which of those show too little of themselves."""
+        return self.known & (self.visible < HIDDEN)
+
+    @property
+    def lost(self) -> np.ndarray:
+        """(N,) which of those show next to nothing."""
+        return self.known & (self.visible < LOST)
+
+    @property
     def growth(self) -> np.ndarray:
         """(N,) pixels by which the search spreads in a frame, if an object is hidden."""
         return np.maximum(_GROWTH, _LEAP_GROWTH * self._leap) * np.sqrt(self.usual_area)
@@ -42,21 +56,23 @@ class SearchRegions:
         """Pixels by which the fastest of the searches for a leaping object spreads."""
         return float((self.growth * (self._leap > 0)).max())
 
+    def shares(self, area: np.ndarray) -> np.ndarray:
+        """(N,) areas as shares of the usual ones."""
+        return area / np.maximum(self.usual_area, 1e-6)
+
     def observe(self, area: np.ndarray) -> None:
         """Take in the (N,) areas of the newest frame."""
         usual = np.where(self.known, self.usual_area, area)
-        was_whole, self.visible = self.visible > 1 - HIDDEN, area / np.maximum(usual, 1e-6)
+        was_whole = self.visible > 1 - HIDDEN
+        self.visible = area / np.maximum(usual, 1e-6)
         self._leap = np.maximum(was_whole, _LEAP_FADE * self._leap) * (self.visible < HIDDEN / 2)
-        self.usual_area = usual + (area - usual) * np.where(
-            self.visible < HIDDEN, _HIDDEN_AREA_RATE, _AREA_RATE
-        )
+        rate = np.where(self.visible < HIDDEN, SLOW_AREA_RATE, AREA_RATE)
+        self.usual_area = usual + rate * (area - usual)
 
     def lose(self, grid: Patch) -> None:
         """After a cut, every object may be anywhere, or nowhere."""
-        self.visible, self._last = (
-            0 * self.visible,
-            (np.zeros((len(self.visible), *grid.size), np.float32), grid),
-        )
+        self.visible = np.zeros_like(self.visible)
+        self._last = np.zeros((len(self.visible), *grid.size), np.float32), grid
 
     def distances(self, expected: np.ndarray, grid: Patch, back: np.ndarray) -> np.ndarray:
         """(N, h, w) in cells of `grid`, from where the objects are `expected` or may have gone unseen.
@@ -64,12 +80,13 @@ class SearchRegions:
         `back` is the (2, h, w) flow to the previous frame, in its pixels.
         """
         distances = np.stack([distance_to(mask) for mask in expected])
-        hidden = ((self.visible < HIDDEN) | ~expected.any((1, 2))) & self.known
-        if self._last is not None and hidden.any():
-            (last, before), (x, y) = self._last, grid.lines()
+        searched = self.hidden | (self.known & ~expected.any((1, 2)))
+        if self._last is not None and searched.any():
+            last, before = self._last
+            x, y = grid.lines()
             columns = ((x + back[0] - before.x) / before.step_x).astype(np.float32)
             rows = ((y[:, None] + back[1] - before.y) / before.step_y).astype(np.float32)
-            for n in np.flatnonzero(hidden):
+            for n in np.flatnonzero(searched):
                 carried = cv2.remap(last[n], columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
                 widened = (carried * before.step_x - self.growth[n]) / grid.step_x
                 distances[n] = np.minimum(distances[n], widened.clip(0, None))

@@ -1,0 +1,1 @@
+"""The classifier, its samples and its training while the video runs."""
