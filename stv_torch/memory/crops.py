@@ -14,7 +14,7 @@ _LEAST_CELL = 6  # Pixels across a token. Enlarging further shows the network no
 
 def box_of(estimate: Estimate) -> np.ndarray | None:
     """(4,) the box around all objects; None if there is none."""
-    return box_around(estimate.masks.any(0), estimate.patch)
+    return box_around(estimate.masks.max(0), estimate.patch)
 
 
 def box_around(mask: np.ndarray, grid: Patch) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """The tokens of a video's frames, and the few of their directions that the classifier gets as features."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from stv_torch.clip.footage import Footage, Recent
@@ -12,6 +13,8 @@ from stv_torch.memory.given import MOST_FRAMES, GivenFrame, mask_shares
 from stv_torch.memory.matching import LabelledFrame
 from stv_torch.models.dino import PATCH, Dino
 from stv_torch.regions.neighbours import leading_axes
+
+_LOOK_ALIKE = 0.5  # The cosine of two objects' mean tokens: 0 for a person and a bicycle, 0.8 for two people.
 
 
 class Encoder:
@@ -42,11 +45,18 @@ class Encoder:
         return self._given.get(keyframe, encode)
 
     def fit_features(self, given: list[LabelledFrame]) -> None:
-        """Find the principal components of the given frames. Once found they stay, as the classifier does."""
+        """Find the principal components of the given frames. Once found they stay, as the classifier does.
+
+        Look-alikes get none. Their tokens differ mostly by pose and place, and a classifier that learned
+        those would swap them when they cross.
+        """
         if self._basis is None:
             tokens = torch.cat([frame.tokens for frame in given])
             mean = tokens.mean(0)
-            axes = with_host_fallback(leading_axes, tokens - mean, self._components)
+            shares = torch.cat([frame.labels[:, 1:] for frame in given])
+            looks = F.normalize(shares.T @ (tokens - mean), dim=1)
+            has_look_alikes = bool((looks @ looks.T).triu(1).max() > _LOOK_ALIKE)
+            axes = with_host_fallback(leading_axes, tokens - mean, 0 if has_look_alikes else self._components)
             self._basis = mean, axes * tokens.shape[1] ** 0.5  # So that their spreads are about 1.
 
     def features(self, frame: LabelledFrame) -> Tensor:

@@ -35,7 +35,7 @@ class View:
         It shows the whole frame, shrunk if the objects' (N,) `areas` are large. If they are small, it shows
         a part of the frame closer up.
         """
-        side = math.sqrt(float(areas.sum()) / math.sqrt(max(1, np.count_nonzero(areas))))
+        side = math.sqrt(float(areas.sum()) / math.sqrt(max(1, int(np.count_nonzero(areas)))))
         detail = max(1, math.sqrt(pixels / USUAL_PIXELS))  # A larger picture raises the limits in proportion.
         most_scale = detail * _MOST_ENLARGEMENT
         scale = min(math.sqrt(pixels / (frame[0] * frame[1])), most_scale)

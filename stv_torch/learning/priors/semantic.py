@@ -12,7 +12,7 @@ from stv_torch.learning.priors.frame_prior import FramePrior
 from stv_torch.memory.readout import FLOOR, Readout
 
 # In logits:
-_LABEL_WEIGHT = 2.0  # for the log of an object's label, between objects
+_LABEL_WEIGHT = 2.0  # for the log of an object's label, between objects that the part tells apart
 _CANDIDATE_WEIGHT = 4.0  # for the log of how far it is a candidate at all
 _VETO = 5.0  # against all objects, where no token nearby is one's
 _PLAUSIBLE = 0.2  # A class needs this label nearby to escape the veto, and to be learned.
@@ -33,7 +33,8 @@ def with_memory(prior: FramePrior, readout: Readout) -> FramePrior:
     if count > 1:
         logs = (torch.stack([labels[1:], candidates]) + FLOOR).log_()
         logs -= logs.amax(1, keepdim=True)
-        maps.append(weights * (_LABEL_WEIGHT * logs[0]).add_(logs[1], alpha=_CANDIDATE_WEIGHT))
+        by_label = logs[0].mul_(_LABEL_WEIGHT * (1 - likeness))
+        maps.append(weights * by_label.add_(logs[1], alpha=_CANDIDATE_WEIGHT))
         maps.append(likeness)
 
     fine = enlarge(torch.cat(maps), prior.patch.size)

@@ -81,7 +81,7 @@ class ReferenceFrame:
         self._view = view = View.around(given.patch, self.areas, footage.size, pixels)
         estimate = keyframe.estimate(view.level(0))
         self._objects = estimate.probabilities[1:]
-        self._centre, self._span = _bounds(estimate.levels.any(0))
+        self._centre, self._span = _bounds(estimate.levels.max(0) > 0)
         self._colours = as_colours(view.look(footage, index))
         semantics = memory.given_features(index, view.level(3)) if memory else None
         self._cues = Cues.around(footage, view, index, self._objects, semantics)
