@@ -12,23 +12,20 @@ from stv_torch.clip.shots import Shots
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
 from stv_torch.propagation.confidence import UNSEEN, Assessor, Signs, agreement, own_confidence
+from stv_torch.run.picking import Forecast, best_corrections
 
 LOST = 0.5  # Below this confidence, an object is probably lost.
 PLAIN_SIGNS = Signs(doubt=0.5, settled_doubt=0.3, dissent=0.3, contact=0.3, change=0.5, jolt=0.3)
 _AREA_RATE = 0.05  # How fast an object's usual area follows.
-_REACH = 0.25  # Of the video: over this many frames, what a mask teaches fades to 1 / e.
-_MOST_CANDIDATES = 400
 
 
 class Rater:
     """Rates one pass of a model that does not rate itself. Its witness is the last frame's mask."""
 
     def __init__(self, footage: Footage, objects: int) -> None:
-        self._footage, self._assessor, self._usual = (
-            footage,
-            Assessor(PLAIN_SIGNS, objects),
-            np.zeros(objects),
-        )
+        self._footage = footage
+        self._assessor = Assessor(PLAIN_SIGNS, objects)
+        self._usual = np.zeros(objects)
         self._shots: Shots | None = None
 
     def rated(
@@ -44,12 +41,15 @@ class Rater:
                 last = seed.on(estimate.patch).levels
                 if keyframe is not None or self._shots is None:
                     self._assessor.restart(keyframe, seed)
-                    self._shots, self._usual = Shots(self._footage, leg[0]), seed.areas()
+                    self._shots = Shots(self._footage, leg[0])
+                    self._usual = seed.areas()
             assert self._shots is not None
             self._shots.is_cut(index - leg.step, index, reliability=1)
-            areas, dissent = estimate.areas(), 1 - agreement(estimate.levels > 127, last > 127)
+            areas = estimate.areas()
+            dissent = 1 - agreement(estimate.levels > 127, last > 127)
             scores = self._assessor.rate(estimate, dissent, areas / np.maximum(self._usual, 1))
-            self._usual, last = self._usual + _AREA_RATE * (areas - self._usual), estimate.levels
+            self._usual = self._usual + _AREA_RATE * (areas - self._usual)
+            last = estimate.levels
             yield estimate.rated(scores.clip(0, UNSEEN) if self._shots.is_elsewhere else scores)
 
 
@@ -65,7 +65,8 @@ def blended_confidence(
         own_confidence(part.levels) if part.confidence is None else part.confidence
         for part in (forward, backward)
     ]
-    expected, evenness = own[0] + weight * (own[1] - own[0]), 4 * weight * (1 - weight)
+    expected = own[0] + weight * (own[1] - own[0])
+    evenness = 4 * weight * (1 - weight)
     return expected + evenness / 2 * (agreed - expected)
 
 
@@ -83,28 +84,21 @@ class Correction(int):
 def frames_to_correct(
     scores: Tensor, given: Mapping[int, Sequence[bool]], count: int, ids: Collection[int]
 ) -> list[Correction]:
-    """Up to `count` frames where a mask would help most, best first, from the (T, N) confidence of `ids`.
+    """Up to `count` frames where a mask would help most, best first.
 
-    `given` says which of them each keyframe speaks of. A mask mends the doubt of the frames around it, as
-    far as it is nearer to them than the object's given ones. It cannot mend more of an object than is wrong
-    on its own frame.
+    The frames are chosen as a set, so three of them need not hold the best single one.
+
+    Args:
+        scores: (T, N) the confidence of each object.
+        given: for each keyframe, which of the N objects it speaks of. None of those is offered there.
+        count: of frames.
+        ids: of the N objects.
     """
-    doubt, frames = 1 - scores.cpu().numpy(), np.arange(len(scores))
-    candidates, chosen = frames[:: len(frames) // _MOST_CANDIDATES + 1], list[Correction]()
-    old = np.full(doubt.shape, len(frames))
-    for frame, speaks_of in given.items():
-        old = np.where(speaks_of, np.minimum(old, np.abs(frames - frame)[:, None]), old)
-
-    def mended(frame: int) -> np.ndarray:
-        new = np.abs(frames - frame)[:, None]
-        return np.exp(-new / (_REACH * len(frames))) * old / (old + new)
-
-    while len(chosen) < count and len(candidates := np.setdiff1d(candidates, [*given, *chosen])):
-        gains = np.stack([(mended(frame) * np.minimum(doubt, doubt[frame])).sum(0) for frame in candidates])
-        best = int(gains.sum(1).argmax())
-        chosen.append(pick := Correction(int(candidates[best]), list(ids)[gains[best].argmax()]))
-        doubt, old = doubt * (1 - mended(pick)), np.minimum(old, np.abs(frames - pick)[:, None])
-    return chosen
+    if not ids:
+        return []
+    forecast = Forecast(scores.cpu().numpy(), given)
+    picks = best_corrections(forecast, count)
+    return [Correction(frame, list(ids)[column]) for frame, column in picks]
 
 
 def lost_spans(scores: Tensor) -> list[list[range]]:
