@@ -19,6 +19,7 @@ from stv_torch.objects.bitmaps import Bitmap
 from stv_torch.objects.edits import Stroke
 from stv_torch.objects.marks import Mark, Marks, Painter
 from stv_torch.objects.prompt import Prompt
+from stv_torch.prompting.cues.motion import REACH
 from stv_torch.prompting.segmenter import FrameSegmenter
 
 # From an (H, W, 3) uint8 RGB frame and a prompt to the object's mask.
@@ -61,8 +62,9 @@ class Drawer:
         return drawing.marks
 
     def segmenter(self, frame: int) -> FrameSegmenter:
-        """Ours, which has looked at that frame."""
-        return self._segmenters.get(frame, lambda _: FrameSegmenter(self.footage, frame))
+        """Ours, which has looked at that frame. It looks again when more of a live video has come."""
+        seen = min(len(self.footage), frame + REACH + 1)
+        return self._segmenters.get((frame, seen), lambda _: FrameSegmenter(self.footage, frame))
 
 
 class _Drawing:

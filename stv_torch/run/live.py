@@ -1,9 +1,10 @@
 """A run on frames as they come: one forward pass, which holds only the frames that it still needs."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain, count, groupby, islice
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,15 +19,18 @@ from stv_torch.io.video.live import LiveVideo, SpooledVideo, StandIn
 from stv_torch.objects.edits import Drop, Edit
 from stv_torch.objects.keyframes import KeyframeCache
 from stv_torch.objects.marks import Marks
+from stv_torch.objects.prompt import Prompt
 from stv_torch.objects.table import ObjectTable
+from stv_torch.prompting.cues.motion import REACH
 from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
 from stv_torch.prompting.edits import Masks, read_edits
+from stv_torch.propagation.confidence import agreement
 from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.results import FrameResult, Run, Stream, empty_estimate
 from stv_torch.run.sweeps.passes import Pass, goes_frame_by_frame
 from stv_torch.run.sweeps.propagation import Propagation
 
-_REACH = 3  # Frames to either side that drawing an edit looks at.
+_SAME_MASK = 0.9  # A box that is drawn again with this J is not worth learning anew.
 _LATEST_KEYFRAMES = 4  # Kept beside each object's first, to be learned again when objects come or go.
 _MOST_FRAMES = 10**6  # That a mask's file may name. A larger number is no frame's.
 
@@ -45,6 +49,14 @@ def frames_named(masks: Masks) -> list[int]:
     return [int(key) for key in masks if hasattr(key, "__index__")] if isinstance(masks, Mapping) else []
 
 
+class _EarlyBoxes(NamedTuple):
+    """Boxes that were drawn before the frames after theirs had come, and so without that motion."""
+
+    frame: int
+    prompts: dict[Hashable, Prompt]
+    tracked: Estimate | None  # of that frame, before its marks
+
+
 class LiveRun:
     """Follows the objects of `table` to each new frame of `video`."""
 
@@ -57,6 +69,7 @@ class LiveRun:
         self._keyframes: dict[int, Keyframe] = {}  # The pass reads these as it reaches them.
         self._pass: Pass | None = None
         self._estimate: Estimate | None = None  # of the last frame, once an object has been shown
+        self._early: _EarlyBoxes | None = None  # of the last edits
 
     def step(self, index: int, edits: Sequence[Edit]) -> FrameResult:
         """The result of the next frame, after its `edits`."""
@@ -66,6 +79,9 @@ class LiveRun:
                 self._estimate = [*self._pass.run(self._estimate, index - 1, index)][-1]
             if edits:
                 self.apply(edits)
+                self._early = self._early_boxes(index)
+            elif self._early is not None and index == self._early.frame + REACH:
+                self._draw_again(self._early, index)
             if index in self.table.marks:
                 self._estimate = self._current_keyframes()[index].seed(self._estimate)
             return self.result(index, None if self._estimate is None else Packed.of(self._estimate))
@@ -73,7 +89,8 @@ class LiveRun:
     def apply(self, edits: Sequence[Edit]) -> None:
         """Edit the table. When objects come or go, the next frame begins a new pass."""
         old = self.table
-        self.table, _ = old.apply(edits, self._draw)
+        self._early = None
+        self.table, _ = old.apply(edits, partial(self._draw, self._estimate))
         firsts = _first_showings(self.table)
         kept = {*firsts.values(), *list(self.table.marks)[-_LATEST_KEYFRAMES:]} if firsts else set()
         dropped = [(frame, own) for frame, own in self.table.marks.items() if frame not in kept]
@@ -103,7 +120,32 @@ class LiveRun:
 
     def forget(self, index: int) -> None:
         """Drop the frames that nothing after `index` needs."""
-        self.video.forget(index - _REACH, {frame + side for frame in self.table.marks for side in (-1, 0, 1)})
+        oldest = index if self._early is None else self._early.frame
+        self.video.forget(oldest - REACH, {frame + side for frame in self.table.marks for side in (-1, 0, 1)})
+
+    def _early_boxes(self, index: int) -> _EarlyBoxes | None:
+        marks = self.table.marks.get(index, {})
+        prompts = {key: mark.prompt for key, mark in marks.items() if mark.prompt and mark.prompt.box}
+        if not prompts or self._drawer.prompter is not None or index + REACH < len(self.video):
+            return None
+        return _EarlyBoxes(index, prompts, self._estimate)
+
+    def _draw_again(self, early: _EarlyBoxes, index: int) -> None:
+        """Answer boxes with the motion that has come. If that changes much, track from them up to `index`."""
+        self._early = None
+        edits = [Edit(key, Drop.MARK, early.frame) for key in early.prompts]
+        edits += [Edit(key, prompt, early.frame) for key, prompt in early.prompts.items()]
+        table, _ = self.table.apply(edits, partial(self._draw, early.tracked))
+        old, new = (
+            np.stack([each.marks[early.frame][key].mask.array(self.video.size) for key in early.prompts])
+            for each in (self.table, table)
+        )
+        if agreement(old, new).min() >= _SAME_MASK:
+            return
+        self.table = table
+        self._pass = self._new_pass()
+        seed = self._keyframes[early.frame].seed(early.tracked)
+        self._estimate = [*self._pass.run(seed, early.frame, index)][-1]
 
     def _current_keyframes(self) -> dict[int, Keyframe]:
         self._keyframes.clear()
@@ -113,13 +155,13 @@ class LiveRun:
     def _new_pass(self) -> Pass:
         return Pass(self.clip.windows, self.clip.preset, self._current_keyframes())
 
-    def _draw(self, frame: int, marks: Marks, said: Mapping[Hashable, Any]) -> Marks:
+    def _draw(
+        self, tracked: Estimate | None, frame: int, marks: Marks, said: Mapping[Hashable, Any]
+    ) -> Marks:
         backdrop = Backdrop({}, {})
-        if self._estimate is not None:
+        if tracked is not None:
             run = Run(self.video, self.table, {}, self.clip.device, "")
-            labels = (
-                run.labels(frame, Packed.of(self._estimate), self.clip.footage.frame(frame)).cpu().numpy()
-            )
+            labels = run.labels(frame, Packed.of(tracked), self.clip.footage.frame(frame)).cpu().numpy()
             backdrop = Backdrop({key: labels == number for key, number in self.table.classes.items()}, {})
         return self._drawer.draw(frame, marks, said, backdrop)
 
@@ -204,7 +246,7 @@ def _results(live: LiveRun, source: Iterator[Any], edits: Sequence[Edit]) -> Ite
     first = min(by_frame)
     for index in count(first):
         own = by_frame.pop(index, [])
-        _fill(video, source, index + (_REACH if any(edit.needs_drawing for edit in own) else index > first))
+        _fill(video, source, index + (REACH if any(edit.needs_drawing for edit in own) else index > first))
         if index >= len(video):
             break
         result = live.step(index, own)

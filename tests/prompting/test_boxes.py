@@ -10,6 +10,7 @@ from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting import segmenter as module
 from stv_torch.prompting.cues import tokens
 from stv_torch.prompting.graphs import building
+from stv_torch.run import live
 from tests.pretended_device import PretendedDevice
 from tests.prompting.figures import (
     BLUE,
@@ -53,6 +54,23 @@ def test_a_box_gives_the_object_in_it_on_any_frame(frames, index):
 @pytest.mark.parametrize("prompt", [Prompt(box=BOX), Prompt(points=(60, 60))])
 def test_motion_shows_an_object_that_looks_like_its_background(prompt):
     assert iou(answer(opened(clip(body=GREEN, head=GREEN)), prompt), BODY | HEAD) > 0.8
+
+
+def test_a_tracker_mends_a_box_once_its_object_has_moved():
+    tracker = stv.Tracker(preset="fast", device="cpu")
+    first, *later = clip(6, body=GREEN, head=GREEN)
+    assert iou(tracker.step(first, Prompt(box=(20, 15, 135, 105))).mask, BODY | HEAD) < 0.45
+    masks = [tracker.step(frame).mask for frame in later]
+    assert iou(masks[-1], np.roll(BODY | HEAD, 15, 1)) > 0.6
+
+
+def test_mending_a_later_box_keeps_the_objects_that_were_followed_before(monkeypatch):
+    monkeypatch.setattr(live, "_SAME_MASK", 2)  # Any new answer is tracked from.
+    prompts = {0: {7: BODY}, 4: {2: box_of(np.roll(HEAD, 12, 1))}}
+    tracker = stv.Tracker(preset="fast", device="cpu")
+    masks = [tracker.step(frame, prompts.get(t)).mask for t, frame in enumerate(clip(9))]
+    assert iou(masks[-1] == 7, np.roll(BODY, 24, 1)) > 0.85
+    assert iou(masks[-1] == 2, np.roll(HEAD, 24, 1)) > 0.85
 
 
 def test_a_box_of_the_whole_frame_finds_the_object(segmenter):

@@ -14,7 +14,7 @@ from stv_torch.prompting.cues.windows import Window
 from stv_torch.prompting.graphs.building import build_graph
 from stv_torch.prompting.graphs.cuts import CERTAIN, minimum_cut, path_lengths, pieces
 from stv_torch.prompting.graphs.graph import Cues, Graph
-from stv_torch.prompting.graphs.likeness import LEAST_SEPARATION, Likeness, leaning
+from stv_torch.prompting.graphs.likeness import Likeness, leaning
 
 _MARGIN = 0.25  # Of the box's mean side.
 _LEAST_MARGIN = 6  # Pixels.
@@ -25,10 +25,12 @@ _FAR = 3.3
 
 _MATCHES = 4  # A superpixel's novelty is its distance in meaning from this many best matches outside.
 _NOVELTY_RANGE = 0.05, 0.9  # The quantiles within the box that are scaled to 0 and 1.
+_LEAST_NOVELTY = 0.02  # A smaller range is noise, which must not be scaled up.
 _IN_OTHER_BOX = 0.25  # Taken off the likeness of a match there, which may be the object's look-alike.
 
 # The first guess, in logits. Novelty is scaled to run from about 0 to 1, and leaning from -0.5 to 0.5.
 _GUESS_NOVELTY = 7.5
+_GUESS_DRIFT = 2.0  # Times the speed against the surroundings, less its mean in the box.
 _GUESS_BIAS = -4.2
 _WALLED_OFF = 0.7  # For a path to the outside that is twice the mean.
 
@@ -83,9 +85,7 @@ class Foreground:
         for neighbour in neighbours:
             self.in_other_box |= neighbour.holds(graph.centres)
         novelty = self._novelty()
-        paths = path_lengths(graph, graph.contrasts**2, ~self.inside)[self.inside]
-        walled_off = np.minimum(paths / paths.mean(), 2) - 1
-        guess = _GUESS_BIAS + _GUESS_NOVELTY * novelty + _WALLED_OFF * walled_off
+        guess = self._first_guess(novelty)
         # A box whose foreground is mostly on another object's mask is meant to take it from that object.
         taken = graph.values_of(others)[self.inside] > 0
         on_another = _ON_ANOTHER * taken * np.average(~taken, weights=expit(guess)) ** 3
@@ -121,6 +121,16 @@ class Foreground:
         areas = np.bincount(piece, self.graph.areas * chosen)
         return chosen & (areas[piece] >= _LEAST_PIECE * areas.max())
 
+    def _first_guess(self, novelty: np.ndarray) -> np.ndarray:
+        """(M,) logits of what is novel, moves against the surroundings, and is walled off from them."""
+        graph = self.graph
+        drift = graph.cues.drift - np.median(graph.cues.drift[~self.inside], 0)
+        speed = np.linalg.norm(drift[self.inside], axis=1)
+        paths = path_lengths(graph, graph.contrasts**2, ~self.inside)[self.inside]
+        guess = _GUESS_BIAS + _GUESS_NOVELTY * novelty
+        guess += _GUESS_DRIFT * (speed - speed.mean())
+        return guess + _WALLED_OFF * (np.minimum(paths / paths.mean(), 2) - 1)
+
     def _novelty(self) -> np.ndarray:
         """(M,) how unlike everything outside the box each superpixel's meaning is, from about 0 to 1."""
         meaning = self.graph.cues.meaning
@@ -130,4 +140,4 @@ class Foreground:
         count = min(_MATCHES, matches.shape[1])
         distances = 1 - np.partition(matches, -count, axis=1)[:, -count:].mean(1)
         low, high = np.quantile(distances, _NOVELTY_RANGE)
-        return (distances - low) / max(high - low, LEAST_SEPARATION)
+        return (distances - low) / max(high - low, _LEAST_NOVELTY)

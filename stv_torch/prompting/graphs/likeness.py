@@ -8,7 +8,7 @@ from stv_torch.prompting.graphs.graph import Cues, Graph
 
 _BANDWIDTHS = Cues(colour=0.15, texture=0.4, meaning=0.3, drift=0.36, change=0.3)  # Squared distances.
 _LEAST_RATIO = 0.02  # No one cue is surer than 50 to 1.
-LEAST_SEPARATION = (
+_LEAST_SEPARATION = (
     0.02  # Of two meanings, as 1 less their cosine. Less is noise, which must not be scaled up.
 )
 
@@ -64,7 +64,7 @@ def leaning(graph: Graph, examples: np.ndarray, counterexamples: np.ndarray) -> 
     scores = meaning @ direction
     high = _shares(examples**2, graph.areas) @ scores  # Squares favour the surest examples.
     low = _shares(counterexamples**2, graph.areas) @ scores
-    return (scores - (high + low) / 2) / max(high - low, LEAST_SEPARATION)
+    return (scores - (high + low) / 2) / max(high - low, _LEAST_SEPARATION)
 
 
 def _shares(weights: np.ndarray, areas: np.ndarray) -> np.ndarray:
