@@ -19,7 +19,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 from scipy.ndimage import distance_transform_edt
+from skimage.graph import MCP
 
+from stv_torch.core.opencv import cv2
 from stv_torch.demo import demo_clip
 from stv_torch.evaluation.datasets import read_ids
 from stv_torch.evaluation.metrics import region_similarity
@@ -30,8 +32,10 @@ from tests.scenes import read_masks, write_video
 _FRAMES = 1000
 _SIZE = 1080, 1920
 _GOAL = 0.85  # The J at which the simulated user exports.
-_GOOD_MASK = 0.92  # The J at which that user stops clicking on an object.
-_CLICKS = 6  # At most, on one object of one frame.
+_GOOD_MASK = 0.92  # The J at which that user leaves an object alone.
+_CLICKS = 4  # At most, on one object of one frame.
+_STROKES = 16  # Likewise.
+_RADII = 1, 2, 4, 7, 12  # Of the brush, in pixels of the screen, which are about those of a 480p frame.
 _ROUNDS = 8
 _WATCH = """() => {
     const view = document.getElementById("view");
@@ -154,6 +158,7 @@ class User:
         self.truth = truth
         self.ids = np.unique(truth[0][truth[0] > 0]).tolist()
         self.clicks = 0
+        self.strokes = 0
         self.waited = 0.0
 
     @contextlib.contextmanager
@@ -170,19 +175,43 @@ class User:
                 self.hand.box(self.truth[0] == key)
 
     def correct(self, frame: int) -> None:
-        """For each object, click in the middle of its largest error until it is good."""
+        """For each object: clicks as long as they help, and then the brush, until its mask is good."""
         for row, key in enumerate(self.ids):
             self.hand.select(row)
             true = self.truth[frame] == key
-            for _ in range(_CLICKS):
-                found = self.client.mask(frame) == row + 1
-                if region_similarity(found, true) >= _GOOD_MASK:
-                    break
-                depths = np.maximum(*(_depth(error) for error in (true & ~found, found & ~true)))
-                y, x = np.unravel_index(depths.argmax(), depths.shape)
-                self.clicks += 1
-                with self.waiting():
-                    self.hand.drag((x, y), button="left" if true[y, x] else "right")
+            for tool, most, act in (("Add", _CLICKS, self.click), ("Brush", _STROKES, self.paint)):
+                self.hand.press(tool)
+                for _ in range(most):
+                    found = self.client.mask(frame) == row + 1
+                    if (before := region_similarity(found, true)) >= _GOOD_MASK:
+                        break
+                    act(found, true)
+                    if region_similarity(self.client.mask(frame) == row + 1, true) <= before:
+                        self.hand.press("Undo")
+                        break
+
+    def click(self, found: np.ndarray, true: np.ndarray) -> None:
+        """In the middle of the largest error."""
+        depths = np.maximum(_depth(true & ~found), _depth(found & ~true))
+        y, x = np.unravel_index(depths.argmax(), depths.shape)
+        self.clicks += 1
+        with self.waiting():
+            self.hand.drag((x, y), button="left" if true[y, x] else "right")
+
+    def paint(self, found: np.ndarray, true: np.ndarray) -> None:
+        """The stroke that mends most, of the brush or of the eraser, in any of a few sizes."""
+        strokes = []
+        for adds, wanted, error in ((True, true, true & ~found), (False, ~true, found & ~true)):
+            room = _depth(wanted)
+            harm = ~wanted & (found != adds)
+            for radius in _RADII:
+                if (line := _line_through(error & (room >= radius))) is not None:
+                    ink = cv2.polylines(np.zeros(true.shape, np.uint8), [line], False, (1,), 2 * radius) > 0
+                    strokes.append((int((ink & error).sum()) - int((ink & harm).sum()), adds, radius, line))
+        _, adds, radius, line = max(strokes, key=lambda stroke: stroke[0])
+        self.hand.page.get_by_label("Brush size").fill(str(radius))
+        self.strokes += 1
+        self.hand.drag(*line, button="left" if adds else "right")
 
     def score(self, masks: np.ndarray) -> float:
         """The mean J of all objects on all frames."""
@@ -197,8 +226,26 @@ def _depth(mask: np.ndarray) -> np.ndarray:
     return distance_transform_edt(np.pad(mask, 1))[1:-1, 1:-1]
 
 
+def _line_through(mask: np.ndarray) -> np.ndarray | None:
+    """(M, 2) points from one end of a mask's largest part to the other."""
+    count, parts, statistics, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
+    if count < 2:
+        return None
+    largest = 1 + statistics[1:, cv2.CC_STAT_AREA].argmax()
+    left, top, width, height, _ = statistics[largest]
+    part = parts[top : top + height, left : left + width] == largest
+    paths = MCP(np.where(part, 1 + 1 / np.maximum(_depth(part), 1), np.inf))
+    end = tuple(np.argwhere(part)[0])
+    for _ in range(2):  # The farthest point from any point is an end.
+        costs, _ = paths.find_costs([end])
+        end = np.unravel_index(np.where(part, costs, -1).argmax(), part.shape)
+    points = np.array(paths.traceback(end), np.int32)[:, ::-1] + np.int32([left, top])
+    line = cv2.approxPolyDP(points, 1, False)[:, 0]
+    return np.concatenate([line, line[-1:]])
+
+
 def mouse(root: Path, clip: str, preset: str) -> None:
-    """Boxes and clicks on the first frame; then, until J is reached, clicks where the page advises."""
+    """Boxes on the first frame; then, until J is reached, corrections on the frames that the page advises."""
     frames = np.stack([Image.open(path) for path in sorted((root / "JPEGImages/480p" / clip).glob("*.jpg"))])
     files = sorted((root / "Annotations/480p" / clip).glob("*.png"))
     is_binary = Image.open(files[0]).mode != "P"
@@ -217,24 +264,19 @@ def mouse(root: Path, clip: str, preset: str) -> None:
                 with user.waiting():
                     hand.propagate()
                 score = user.score(np.stack([user.client.mask(frame) for frame in range(len(truth))]))
-                print(f"  J {score:.3f} after {user.clicks} clicks and {user.waited:.0f} s", flush=True)
+                print(f"  J {score:.3f} after {user.clicks} clicks and {user.strokes} strokes", flush=True)
                 if score >= _GOAL or turn == _ROUNDS:
                     break
                 for frame, _ in user.client.state()["worst"]:
-                    clicks = user.clicks
-                    hand.press("Go to the worst frame")
-                    hand.wait_for_frame(frame)
+                    hand.scrub(frame, len(truth))
                     user.correct(frame)
-                    if user.clicks > clicks:
-                        break
-                else:
-                    break
             with user.waiting():
                 hand.export()
         score = user.score(read_masks(out))
         print(
             f"{clip}: J {score:.3f} on {len(truth)} frames, from {len(user.ids)} boxes, "
-            f"{user.clicks} clicks, {turn + 1} propagations and {user.waited:.0f} s of waiting"
+            f"{user.clicks} clicks, {user.strokes} strokes, {turn + 1} propagations "
+            f"and {user.waited:.0f} s of waiting"
         )
 
 
