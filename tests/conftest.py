@@ -35,6 +35,7 @@ def light_presets(monkeypatch):
     for name in ("accurate", "fast"):
         preset = PRESETS[name]
         light = replace(preset.appearance, pixels=64 * 96, first_steps=40, copies=1, batch=256, paste_side=65)
+        light = replace(light, memory=replace(light.memory, tokens=96))
         monkeypatch.setitem(PRESETS, name, replace(preset, appearance=light))
 
 

@@ -63,17 +63,17 @@ def test_the_next_frame_comes_at_once_and_the_sweeps_stop_where_they_agree(monke
 
 
 def test_the_sweeps_stop_soon_after_a_part_that_the_tracker_cannot_keep(monkeypatch):
-    """The same, with the real `has_faded`: a patch of ground is painted in, and is gone a few frames on."""
-    video, truth = scene(24, movers=[(3, (210, 60, 50), (8, 6), (1, 0))], wall=slice(80, 96))
-    video[1, 40:60, 10:30] = video[1, 6:26, 9:29]  # A twin of the object, on this frame alone.
+    """With the real `has_faded`. The object is large, as the grids' own noise would hide the fading."""
+    video, truth = scene(14, (96, 160), [(3, (210, 60, 50), (8, 16), (1, 0))], side=64)
+    video[1, 26:70, 100:144] = video[1, 26:70, 19:63]  # A twin of the object, on this frame alone.
     predictor, state, before = tracked([(0, 3)], video, truth, REAL_FAST)
     steps = spy(monkeypatch, Sweep, "put")
     mask = truth[1] == 3
-    mask[40:60, 10:30] = True
+    mask[26:70, 100:144] = True
     predictor.add_new_mask(state, 1, 3, mask)
     after = predictor.result(state)
-    assert 5 <= max(call.args[1] for call in steps.call_args_list) < 16
-    assert torch.equal(after.confidence[16:], before.confidence[16:])
+    assert 5 <= max(call.args[1] for call in steps.call_args_list) < 11
+    assert torch.equal(after.confidence[11:], before.confidence[11:])
 
 
 def test_removing_an_object_or_taking_an_edit_back_tracks_nothing(monkeypatch):
