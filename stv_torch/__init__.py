@@ -1,4 +1,4 @@
-"""Video object segmentation with super-trajectories: no training on video masks, and no download.
+"""Video object segmentation with super-trajectories, and no training on video masks.
 
 Names load on first use, so that importing the package, and `stv --help`, do not wait for torch.
 """
