@@ -114,7 +114,9 @@ PRESETS = {
                 paste_side=145,
                 smoothing_radius=2,
                 priors=Priors(calm=0.5),
-                memory=MemorySettings(tokens=300, every=8),
+                memory=MemorySettings(
+                    tokens=300, every=8, components=0
+                ),  # Carried so far, tokens blur edges.
             ),
         ),
         Preset(

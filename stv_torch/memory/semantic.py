@@ -110,17 +110,18 @@ class SemanticMemory:
         if self._recent:
             self._sightings |= dict.fromkeys(np.flatnonzero(~lost).tolist(), self._recent[0])
         newest = self._matches[-1].frame.number
+        # The same frames are matched wherever a pass began, so a correction changes no more than it must.
+        following = (newest * leg.step // every + 1) * every * leg.step
         # A frame's tokens are begun half an interval before they are needed, to run beside other work.
-        for due in (newest + every * leg.step, newest + 2 * every * leg.step):
+        for due in (following, following + every * leg.step):
             ahead = (due - number) * leg.step
             if due in leg and due not in self._begun and ahead < every + (every + 1) // 2:
                 box = extrapolated(list(self._boxes), ahead + 1)
                 grid = token_grid(box, self._footage.size, self._settings.tokens)
                 self._begun[due] = grid, helper.submit(self._encoder.tokens, due, grid)
-        due = newest + every * leg.step
-        if (number - newest) * leg.step > 0 and due in self._begun:
-            grid, tokens = self._begun.pop(due)
-            self._match(due, grid, tokens.result())
+        if (number - newest) * leg.step > 0 and following in self._begun:
+            grid, tokens = self._begun.pop(following)
+            self._match(following, grid, tokens.result())
 
     def find(self, lost: np.ndarray) -> np.ndarray | None:
         """(4,) the box in which the newest match shows any of the (N,) `lost` objects, if it does."""

@@ -68,5 +68,7 @@ def _load(
                 message = f"{error}. Going on without the pretrained models, which is less accurate"
                 warnings.warn(message, InputWarning, stacklevel=2)
             else:
-                _networks[key] = build(weights, device, dtype, in_int8)
+                # The file's tensors lie at any address, and a matrix product's rounding depends on that.
+                aligned = {name: tensor.clone() for name, tensor in weights.items()}
+                _networks[key] = build(aligned, device, dtype, in_int8)
         return _networks.get(key)
