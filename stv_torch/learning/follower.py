@@ -21,7 +21,7 @@ from stv_torch.learning.features.view import View
 from stv_torch.learning.mean_field import mean_field
 from stv_torch.learning.priors.model import PriorModel, Priors
 from stv_torch.learning.priors.search_region import LOST
-from stv_torch.learning.priors.semantic import with_memory
+from stv_torch.learning.priors.semantic import sparing_thin_parts, with_memory
 from stv_torch.learning.training.pseudo_labels import Observation, PseudoLabels
 from stv_torch.learning.training.trainer import Trainer, TrainerSettings
 from stv_torch.memory.readout import Readout
@@ -171,7 +171,9 @@ class LearnedFollower:
         regions = self._regions
         with self._time("classifier"):
             part = observation.features.part(prior.box)
-            logits = prior.added_to(self._trainer.classifier.logits(part.levels))
+            logits = self._trainer.classifier.logits(part.levels)
+            prior = sparing_thin_parts(prior, logits)
+            logits = prior.added_to(logits)
         with self._time("smoothing"):
             probabilities = mean_field(logits, part.colours, radius=self._settings.smoothing_radius)
             estimate = Estimate(probabilities, prior.patch)
@@ -183,7 +185,7 @@ class LearnedFollower:
             )
             visible = regions.shares(estimate.areas())
         probabilities = estimate.probabilities
-        labels = PseudoLabels(observation, probabilities, visible, regions.usual_area)
+        labels = PseudoLabels(observation._replace(prior=prior), probabilities, visible, regions.usual_area)
         self._unlearned = None if shots.is_elsewhere else labels
         is_noise = (visible > 0) & (visible < np.where(regions.visible > 0, _SPECK, LOST))
         if is_noise.any():

@@ -14,7 +14,8 @@ from stv_torch.memory.matching import LabelledFrame
 
 FLOOR = 0.03  # Added to a label before its log is taken, so that the memory never rules anything out.
 FOUND = 0.6  # The label at which a hidden object is taken to show.
-BROKEN = 0.1  # What a broken trajectory counts for, against 1, and the doubt that it adds to every class.
+BROKEN = 0.1  # What a broken trajectory counts for, against 1 for one that holds.
+_DOUBT = 0.3  # What it adds to every class nearby: a fast limb may be anywhere, and must escape the veto.
 
 
 class Match(NamedTuple):
@@ -71,5 +72,5 @@ def read_matches(
         [classes, 2 * classes - 1, 3 * classes - 1, 3 * classes]
     )
     doubt = 1 - torch.maximum(reliabilities[0], reliabilities[-1])
-    nearby = torch.maximum(first[:classes], last[:classes]).add_(doubt, alpha=BROKEN)
+    nearby = torch.maximum(first[:classes], last[:classes]).add_(doubt, alpha=_DOUBT)
     return Readout(labels, nearby, candidates, likeness, features, trust)

@@ -15,7 +15,7 @@ from stv_torch.core.devices import Helper
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Patch
 from stv_torch.learning.priors.frame_prior import FramePrior
-from stv_torch.learning.priors.semantic import with_memory
+from stv_torch.learning.priors.semantic import sparing_thin_parts, with_memory
 from stv_torch.memory.given import MOST_FRAMES, choose_frames
 from stv_torch.memory.matching import LabelledFrame, rebalanced, resemblance, vote
 from stv_torch.memory.readout import Readout
@@ -134,9 +134,22 @@ def test_it_vetoes_and_renames_and_screens_unless_the_objects_are_too_small(trus
     readout = Readout(says, says, says[1:], says[:1] * 0, says[:0], np.full(2, trust))
     box, nothing = (slice(0, 9), slice(0, 33)), torch.zeros(2, 9, 33)
     prior = with_memory(FramePrior(box, Patch.covering((9, 33), (9, 33)), nothing, nothing), readout)
-    logits = prior.added_to(torch.tensor([0.0, 4, 0])[:, None, None].repeat(1, 9, 33))
-    assert logits.argmax(0)[4, [2, 30]].tolist() == labels
+    logits = torch.tensor([0.0, 4, 0])[:, None, None].repeat(1, 9, 33)
+    prior = sparing_thin_parts(prior, logits)
+    assert prior.added_to(logits).argmax(0)[4, [2, 30]].tolist() == labels
     assert prior.plausible[1, 4, [2, 30]].tolist() == [learned] * 2
+
+
+def test_it_vetoes_a_blob_but_spares_a_rope():
+    says = torch.tensor([1.0, 0])[:, None, None].repeat(1, 5, 13)
+    readout = Readout(says, says, says[1:], says[:1] * 0, says[:0], np.ones(1))
+    box, nothing = (slice(0, 17), slice(0, 49)), torch.zeros(1, 17, 49)
+    prior = with_memory(FramePrior(box, Patch.covering((17, 49), (17, 49)), nothing, nothing), readout)
+    logits = torch.cat([nothing, nothing - 4])
+    logits[1, 3:14, 4:15] = logits[1, :, 36:38] = 4
+    prior = sparing_thin_parts(prior, logits)
+    assert prior.added_to(logits).argmax(0).nonzero()[:, 1].unique().tolist() == [36, 37]
+    assert prior.plausible[1, 8, [9, 36]].tolist() == [False, True]
 
 
 def test_an_object_that_returns_far_from_where_it_left_is_found():

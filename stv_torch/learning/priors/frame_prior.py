@@ -20,6 +20,7 @@ class FramePrior(NamedTuple):
     place: Tensor | None = None  # (N, h, w) the same, as far as appearance cannot tell the objects apart
     likeness: Tensor | None = None  # (h, w) in [0, 1], how far that is; without it, fully
     carried: Tensor | None = None  # (N, h, w) in [0, 1], how surely the flow brought each object here
+    opinion: Tensor | None = None  # (N, h, w) the memory's logits, which have yet to join `presence`
     plausible: Tensor | None = None  # (C, h, w) bool, the labels that the memory would let be learned
 
     def added_to(self, logits: Tensor) -> Tensor:
