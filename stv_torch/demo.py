@@ -1,12 +1,15 @@
 """A clip with known masks, composed from the photographs that come with scikit-image."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 from skimage import data
 
 from stv_torch.core.grids import Size
 from stv_torch.core.opencv import cv2
+from stv_torch.io.exports.video_writer import video_writer
+from stv_torch.io.video.sources import open_video
 
 
 def demo_clip(frames: int = 48, size: Size = (360, 640)) -> tuple[np.ndarray, np.ndarray]:
@@ -44,6 +47,14 @@ def demo_clip(frames: int = 48, size: Size = (360, 640)) -> tuple[np.ndarray, np
         video.append(picture.round().astype(np.uint8))
         masks.append(ids)
     return np.stack(video), np.stack(masks)
+
+
+def write_clip(path: Path, frames: np.ndarray) -> None:
+    """(T, H, W, 3) frames as an MP4 to try the commands on. A file that is there already stays."""
+    if not path.exists():
+        with video_writer(path, open_video(frames), "overlay") as write:
+            for index, frame in enumerate(frames):
+                write(index, frame)
 
 
 def _cut_out(photograph: np.ndarray, lobes: int) -> np.ndarray:

@@ -3,9 +3,12 @@ import shlex
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
+from stv_torch.demo import demo_clip, write_clip
+from stv_torch.io.video.sources import open_video
 from tests.scenes import TWO, scene, write_indexed, write_video
 
 ROOT = Path(__file__).parents[1]
@@ -17,6 +20,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_examples_run(page, tmp_path, monkeypatch, stv_cli):
     video, truth = scene(12, movers=[(1, *TWO[0][1:]), TWO[1]])
     write_video(tmp_path / "clip.mp4", video)
+    if page == "README.md":
+        video, truth = (part[:4] for part in demo_clip())
+        write_clip(tmp_path / "demo/clip.mp4", video)
     write_indexed(tmp_path / "mask.png", truth[0])
     write_indexed(tmp_path / "fix.png", truth[9])
     monkeypatch.chdir(tmp_path)
@@ -49,3 +55,5 @@ def test_the_demo(tmp_path, stv_cli):
     status, out, _ = stv_cli("demo", "-o", tmp_path)
     assert (status, (tmp_path / "overlay.mp4").exists(), len(list(tmp_path.glob("*.png")))) == (0, True, 48)
     assert float(out.split()[1]) > 0.85
+    write_clip(tmp_path / "clip.mp4", np.zeros((2, 16, 16, 3), np.uint8))  # It must not replace the first.
+    assert len(open_video(tmp_path / "clip.mp4")) == 48

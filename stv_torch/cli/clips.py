@@ -96,17 +96,18 @@ def _advise(scores: "Tensor", run: "Run") -> None:
 
 
 def demo(output: options.Output = Path("stv-demo")) -> None:
-    """Segment a clip composed from photographs, and score the result."""
+    """Segment a clip composed from photographs, score the result, and keep the clip as clip.mp4."""
     import numpy as np
 
     from stv_torch.api import segment
-    from stv_torch.demo import demo_clip
+    from stv_torch.demo import demo_clip, write_clip
     from stv_torch.evaluation.metrics import region_similarity
 
     frames, truth = demo_clip()
     result = segment(frames, truth[0], progress=True)
     note(result.summary)
     result.save(output, ["indexed", "overlay"])
+    write_clip(output / "clip.mp4", frames)
     pairs = list(zip(result.masks.cpu().numpy(), truth, strict=True))[1:-1]
     scores = [
         region_similarity(found == name, true == name) for found, true in pairs for name in result.object_ids
