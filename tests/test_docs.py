@@ -20,11 +20,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_examples_run(page, tmp_path, monkeypatch, stv_cli):
     video, truth = scene(12, movers=[(1, *TWO[0][1:]), TWO[1]])
     write_video(tmp_path / "clip.mp4", video)
+    write_indexed(tmp_path / "mask.png", truth[0])
+    write_indexed(tmp_path / "fix.png", truth[9])
     if page == "README.md":
         video, truth = (part[:4] for part in demo_clip())
         write_clip(tmp_path / "demo/clip.mp4", video)
-    write_indexed(tmp_path / "mask.png", truth[0])
-    write_indexed(tmp_path / "fix.png", truth[9])
     monkeypatch.chdir(tmp_path)
     text, names = (ROOT / page).read_text(), {}
     for command in re.findall(r"^stv (?!annotate)(.*clip\..*)$", text, re.MULTILINE):

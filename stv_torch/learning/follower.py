@@ -163,7 +163,11 @@ class LearnedFollower:
         return Observation(index, view, image.picture, self._trainer.features(image, cues), coarse, prior)
 
     def _read_memory(self, index: int, view: View) -> Readout | None:
-        return self._memory.read(index, view.level(2), self._regions.usual_area) if self._memory else None
+        """While an object is hidden the classifier gets no tokens, which would show mostly its occluder."""
+        if self._memory is None:
+            return None
+        readout = self._memory.read(index, view.level(2), self._regions.usual_area)
+        return readout._replace(features=0 * readout.features) if self._regions.hidden.any() else readout
 
     def _decide(self, observation: Observation, shots: Shots) -> Estimate:
         """The estimate of a frame, with its confidence."""

@@ -118,7 +118,7 @@ class SemanticMemory:
             if due in leg and due not in self._begun and ahead < every + (every + 1) // 2:
                 box = extrapolated(list(self._boxes), ahead + 1)
                 grid = token_grid(box, self._footage.size, self._settings.tokens)
-                self._begun[due] = grid, helper.submit(self._encoder.tokens, due, grid)
+                self._begun[due] = grid, helper.submit(self._tokens_in_turn, due, leg.step, grid)
         if (number - newest) * leg.step > 0 and following in self._begun:
             grid, tokens = self._begun.pop(following)
             self._match(following, grid, tokens.result())
@@ -169,6 +169,11 @@ class SemanticMemory:
         """(N,) in [0, 1], how well a grid's tokens show objects of those areas; 0 for one it has not seen."""
         tokens = areas / (grid.step_x * grid.step_y)
         return np.interp(tokens, (_LEAST_TOKENS, _TRUSTED_TOKENS), (0, 1)) * self._knows
+
+    def _tokens_in_turn(self, number: int, step: int, grid: Patch) -> Tensor:
+        """Waits for the flow to reach the frame. Read before those on its way, it would make a file seek."""
+        self._footage.flow_between(number - step, number)
+        return self._encoder.tokens(number, grid)
 
     def _forget_course(self) -> None:
         self._matches.clear()
