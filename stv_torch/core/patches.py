@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from typing_extensions import Self
 
-from stv_torch.core.grids import Size, from_host, look_up, pixel_grid, resize, size_of
+from stv_torch.core.grids import Size, from_host, look_up, resize, size_of
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,6 @@ class Patch:
             left, min(max(right, left + 1), frame[1])
         )
 
-    def points(self, device: torch.device) -> Tensor:
-        """(h, w, 2) in pixels of the frame."""
-        return self.in_frame(pixel_grid(self.size, device))
-
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """The x of each column and the y of each row, in pixels of the frame."""
         rows, columns = (np.arange(side, dtype=np.float32) for side in self.size)
@@ -62,11 +58,6 @@ class Patch:
         """(..., 2) points in this grid's own units, in pixels of the frame."""
         x, y = points.unbind(-1)
         return torch.stack([x * self.step_x + self.x, y * self.step_y + self.y], -1)
-
-    def locate(self, points: Tensor) -> Tensor:
-        """(..., 2) points of the frame, in this grid's own units."""
-        x, y = points.unbind(-1)
-        return torch.stack([(x - self.x) / self.step_x, (y - self.y) / self.step_y], -1)
 
     def read(self, maps: Tensor, places: Tensor, frame: Size) -> Tensor:
         """(C, h, w) from (C, H, W) maps on this grid, at (1, 2, h, w) places of a frame of that size.

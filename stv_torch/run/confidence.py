@@ -46,7 +46,7 @@ class Rater:
             assert self._shots is not None
             self._shots.is_cut(index - leg.step, index, reliability=1)
             areas = estimate.areas()
-            dissent = 1 - agreement(estimate.levels > 127, last > 127)
+            dissent = 1 - agreement(estimate.masks, last > 127)
             scores = self._assessor.rate(estimate, dissent, areas / np.maximum(self._usual, 1))
             self._usual = self._usual + _AREA_RATE * (areas - self._usual)
             last = estimate.levels

@@ -23,7 +23,7 @@ _COMPARED_POINTS = 2**16
 def gap(first: Estimate, second: Estimate) -> np.ndarray:
     """(N,) 1 - J between two estimates of a frame."""
     patch = union(first.patch, second.patch, _COMPARED_POINTS)
-    return 1 - agreement(first.on(patch).levels > 127, second.on(patch).levels > 127)
+    return 1 - agreement(first.on(patch).masks, second.on(patch).masks)
 
 
 @dataclass(frozen=True, eq=False)
