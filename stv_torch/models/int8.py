@@ -1,89 +1,119 @@
-"""Layers in 8-bit integers, for CPUs that have no bfloat16. There they take little more than half the time.
+"""Layers in 8-bit integers, which take a CPU half the time of bfloat16, or less.
 
-Each input is scaled by its own range, so nothing is calibrated on any pictures. The operators are oneDNN's,
-which torch keeps private. Where they are missing, switched off or wrong, the network stays as it is.
+The operators are oneDNN's, which torch keeps private. `is_worthwhile` tries them. Where they are missing,
+switched off or wrong, the plain networks run.
 """
 
+import functools
+
 import torch
-from torch import Tensor, nn
+import torch.nn.functional as F
+from torch import Tensor
 
-_LEVELS = 127  # Inputs get 7 bits: without VNNI, the sum of two products of 8 bits overflows.
-_LEAST_INPUTS = 256  # Of each output. With fewer, rounding the input costs more than it saves.
-_MOST_ERROR = 0.1  # Of a layer on a trial input, as a share of its output's length.
-_PLAIN_OUTPUT: tuple = (1.0, 0, torch.float32, "none", [], "")  # In float32, with no further operation.
+TOP = 255  # The highest level of an input.
+MIDDLE = 128  # The level of 0, for values of either sign.
+_WEIGHT_LEVELS = 63  # Weights get 7 bits: without VNNI, the sum of two products of 8 bits overflows.
+_MOST_ERROR = 0.05  # Of an operator on a trial input, as a share of its output's length.
+_NO_ARGUMENTS: tuple = ([], "")  # Of an activation.
 
 
-def is_worthwhile(device: torch.device, dtype: torch.dtype) -> bool:
-    """Whether integers may be faster than `dtype` on that device."""
+def is_worthwhile(device: torch.device) -> bool:
+    """Whether the networks should run in integers on that device."""
     has_onednn = torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
-    return device.type == "cpu" and dtype == torch.float32 and has_onednn
+    return device.type == "cpu" and has_onednn and _passes_trial()
 
 
-def use_int8_layers(network: nn.Module) -> None:
-    """Replace each large layer of a network, if its replacement passes a trial."""
-    for parent in list(network.modules()):
-        for name, layer in parent.named_children():
-            if isinstance(layer, nn.Linear | nn.Conv2d) and layer.weight[0].numel() >= _LEAST_INPUTS:
-                setattr(parent, name, _replacement(layer))
+class _Weights:
+    """A layer's weights in integers, with a step for each output."""
 
-
-def _replacement(layer: nn.Linear | nn.Conv2d) -> nn.Module:
-    width = layer.weight.shape[1]
-    trial = torch.arange(4.0 * width).sin()
-    trial = trial.view(4, width) if isinstance(layer, nn.Linear) else trial.view(1, width, 2, 2)
-    try:
-        quick = _Int8Linear(layer) if isinstance(layer, nn.Linear) else _Int8Convolution(layer)
-        expected = layer(trial)
-        is_right = (quick(trial) - expected).norm() <= _MOST_ERROR * expected.norm()
-    except (AttributeError, RuntimeError, NotImplementedError):
-        return layer
-    return quick if is_right else layer
-
-
-def _rounded(values: Tensor) -> tuple[Tensor, float, int]:
-    """uint8 levels, their step and the level of 0."""
-    in_memory_order = values.permute(0, 2, 3, 1) if values.ndim == 4 else values
-    least, most = (float(bound) for bound in in_memory_order.aminmax())
-    least = min(least, 0)
-    step = max(most - least, -least, 1e-6) / _LEVELS
-    zero = round(-least / step)
-    return torch.add(values.new_tensor(zero + 0.5), values, alpha=1 / step).to(torch.uint8), step, zero
-
-
-class _Int8Layer(nn.Module):
-    """The weights in integers, with a step for each output."""
-
-    def __init__(self, layer: nn.Linear | nn.Conv2d) -> None:
-        super().__init__()
-        rows = layer.weight.detach().flatten(1)
-        self.steps = rows.abs().amax(1).clamp_min(1e-8) / _LEVELS
-        self.integers = (rows / self.steps[:, None]).round().to(torch.int8).view(layer.weight.shape)
+    def __init__(self, weight: Tensor) -> None:
+        rows = weight.flatten(1)
+        self.steps = rows.abs().amax(1).clamp_min(1e-12) / _WEIGHT_LEVELS
+        levels = rows / self.steps[:, None]
+        if weight[0, 0].numel() > 1:
+            # Neighbouring pixels are alike, so an error that is passed on to the next weight mostly cancels.
+            levels = F.pad(levels, (1, 0)).cumsum(1).round().diff()
+        self.integers = levels.round().to(torch.int8).view(weight.shape)
         self.zeros = torch.zeros_like(self.steps, dtype=torch.long)
-        self.shift = torch.zeros_like(self.steps) if layer.bias is None else layer.bias.detach()
 
 
-class _Int8Linear(_Int8Layer):
-    def __init__(self, layer: nn.Linear) -> None:
-        super().__init__(layer)
-        self.integers = torch.ops.onednn.qlinear_prepack(self.integers, None)
+class Linear:
+    """From (M, D) to (M, K) float32 values. Each row is rounded on its own scale, so nothing is calibrated.
 
-    def forward(self, values: Tensor) -> Tensor:
-        """Each token has its own scale, since a few of a ViT's are many times as large as the others."""
-        rows = values.flatten(0, -2)
-        scales = rows.abs().amax(1, keepdim=True).clamp_min_(1e-8)
-        weights = self.integers, self.steps, self.zeros, None
-        sums = torch.ops.onednn.qlinear_pointwise(*_rounded(rows / scales), *weights, *_PLAIN_OUTPUT)
-        return torch.addcmul(self.shift, sums, scales, out=sums).unflatten(0, values.shape[:-1])
+    One scale would not do: a few of a ViT's tokens are many times as large as the others.
+    """
+
+    def __init__(self, weight: Tensor, bias: Tensor) -> None:
+        weights = _Weights(weight)
+        packed = torch.ops.onednn.qlinear_prepack(weights.integers, None)
+        self._weights = packed, weights.steps, weights.zeros
+        self._bias = bias
+        self._middle = bias.new_tensor(MIDDLE + 0.5)  # The conversion to integers rounds down.
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        scales = torch.maximum(rows.amax(1, keepdim=True), -rows.amin(1, keepdim=True)).clamp_min_(1e-8)
+        levels = torch.addcmul(self._middle, rows, (TOP - MIDDLE) / scales).to(torch.uint8)
+        output = 1.0, 0, torch.float32, "none", *_NO_ARGUMENTS
+        sums = torch.ops.onednn.qlinear_pointwise(
+            levels, 1 / (TOP - MIDDLE), MIDDLE, *self._weights, None, *output
+        )
+        return torch.addcmul(self._bias, sums, scales, out=sums)
 
 
-class _Int8Convolution(_Int8Layer):
-    def __init__(self, layer: nn.Conv2d) -> None:
-        super().__init__(layer)
-        self.geometry = list(layer.stride), list(layer.padding), list(layer.dilation), layer.groups
-        self.integers = torch.ops.onednn.qconv_prepack(
-            self.integers, self.steps, 1.0, 0, *self.geometry, None
+class Convolution:
+    """Of (B, D, H, W) uint8 levels with the channels last in memory. Its weights are in levels too."""
+
+    def __init__(self, weight: Tensor, bias: Tensor | None = None, stride: int = 1, padding: int = 0) -> None:
+        weights = _Weights(weight)
+        geometry = [stride] * 2, [padding] * 2, [1, 1], 1
+        packed = torch.ops.onednn.qconv_prepack(weights.integers, weights.steps, 1.0, 0, *geometry, None)
+        self._layer = packed, weights.steps, weights.zeros, bias, *geometry
+
+    def values(self, levels: Tensor, dtype: torch.dtype) -> Tensor:
+        """The output, unrounded."""
+        return self._run(levels, 0, dtype, "none")
+
+    def rectified(self, levels: Tensor) -> Tensor:
+        """The output after a ReLU, as levels."""
+        return self._run(levels, 0, None, "relu")
+
+    def signed(self, levels: Tensor) -> Tensor:
+        """The output as levels around `MIDDLE`."""
+        return self._run(levels, MIDDLE, None, "none")
+
+    def added_and_rectified(self, levels: Tensor, shortcut: Tensor, zero: int) -> Tensor:
+        """`rectified`, with the output added to a `shortcut` whose 0 is at `zero`. That is overwritten."""
+        packed, steps, zeros, *rest = self._layer
+        output = 1.0, 0, None, 1.0, zero, "sum", None, "relu", *_NO_ARGUMENTS
+        return torch.ops.onednn.qconv2d_pointwise.binary(
+            levels, 1.0, 0, packed, steps, zeros, shortcut, *rest, *output
         )
 
-    def forward(self, values: Tensor) -> Tensor:
-        weights = self.integers, self.steps, self.zeros, self.shift
-        return torch.ops.onednn.qconv2d_pointwise(*_rounded(values), *weights, *self.geometry, *_PLAIN_OUTPUT)
+    def _run(self, levels: Tensor, zero: int, dtype: torch.dtype | None, activation: str) -> Tensor:
+        output = 1.0, zero, dtype, activation, *_NO_ARGUMENTS
+        return torch.ops.onednn.qconv2d_pointwise(levels, 1.0, 0, *self._layer, *output)
+
+
+@functools.cache
+def _passes_trial() -> bool:
+    """Whether each operator runs, and gives what the plain one does."""
+    width = 32
+    weight = torch.arange(float(width * width)).square().sin().view(width, width) / 8
+    rows = torch.arange(4.0 * width).cos().view(4, width)
+    levels = ((rows + 1) * (TOP / 2)).to(torch.uint8).view(1, 2, 2, width).permute(0, 3, 1, 2)
+    sums = F.conv2d(levels.float(), weight[..., None, None])
+    try:
+        convolution = Convolution(weight[..., None, None])
+        pairs = [
+            (Linear(weight, rows[0])(rows), F.linear(rows, weight, rows[0])),
+            (convolution.values(levels, torch.float32), sums),
+            (convolution.rectified(levels), sums.clamp(0, TOP)),
+            (convolution.signed(levels), (sums + MIDDLE).clamp(0, TOP)),
+            (
+                convolution.added_and_rectified(levels, levels.clone(), MIDDLE),
+                (sums + levels - MIDDLE).clamp(0, TOP),
+            ),
+        ]
+        return all((found - expected).norm() <= _MOST_ERROR * expected.norm() for found, expected in pairs)
+    except (AttributeError, RuntimeError, NotImplementedError):
+        return False

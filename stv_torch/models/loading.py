@@ -13,8 +13,10 @@ from stv_torch.core.devices import fastest_dtype
 from stv_torch.errors import InputWarning
 from stv_torch.models import int8
 from stv_torch.models.catalogue import DINO, MODELS, RESNET, Model
-from stv_torch.models.dino import Dino
+from stv_torch.models.dino import Dino, Tokenizer
 from stv_torch.models.filter_bank import FilterBank
+from stv_torch.models.int8_dino import Int8Dino
+from stv_torch.models.int8_resnet import Int8ResNetStages
 from stv_torch.models.resnet import ResNetStages
 from stv_torch.models.store import MissingModel, read_weights
 
@@ -26,18 +28,19 @@ Backbone = Callable[[Tensor], list[Tensor]]
 _PATIENCE = 7.0  # Seconds that a run waits for the hub to answer, before it goes on without the models.
 
 _lock = threading.Lock()
-_networks: dict[tuple[Model, torch.device, torch.dtype, bool], Any] = {}
+_networks: dict[tuple[Callable, torch.device, torch.dtype], Any] = {}
 _missing: set[Model] = set()  # These are not asked for again, so a process waits and warns once.
 
 
 def load_backbone(device: torch.device) -> Backbone:
     """What gives the classifier its features: ResNet-18, or without its weights, fixed filters."""
-    return _load(RESNET, ResNetStages, device) or FilterBank(fastest_dtype(device))
+    build = Int8ResNetStages if int8.is_worthwhile(device) else ResNetStages
+    return _load(RESNET, build, device) or FilterBank(fastest_dtype(device))
 
 
-def load_dino(device: torch.device) -> Dino | None:
+def load_dino(device: torch.device) -> Tokenizer | None:
     """DINOv2, or None without its weights."""
-    return _load(DINO, Dino, device)
+    return _load(DINO, Int8Dino if int8.is_worthwhile(device) else Dino, device)
 
 
 def require_models() -> None:
@@ -53,12 +56,11 @@ def require_models() -> None:
 
 def _load(
     model: Model,
-    build: Callable[[dict[str, Tensor], torch.device, torch.dtype, bool], Network],
+    build: Callable[[dict[str, Tensor], torch.device, torch.dtype], Network],
     device: torch.device,
 ) -> Network | None:
     dtype = fastest_dtype(device)
-    in_int8 = int8.is_worthwhile(device, dtype)
-    key = (model, device, dtype, in_int8)
+    key = (build, device, dtype)
     with _lock:
         if key not in _networks and model not in _missing:
             try:
@@ -70,5 +72,5 @@ def _load(
             else:
                 # The file's tensors lie at any address, and a matrix product's rounding depends on that.
                 aligned = {name: tensor.clone() for name, tensor in weights.items()}
-                _networks[key] = build(aligned, device, dtype, in_int8)
+                _networks[key] = build(aligned, device, dtype)
         return _networks.get(key)

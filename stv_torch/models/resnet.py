@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from stv_torch.models.building import normalised, timm_model
-from stv_torch.models.int8 import use_int8_layers
 
 _CHANNELS = (32, 64, 64, 64)  # Kept of each level. The classifier's time grows with them.
 
@@ -21,15 +20,10 @@ class ResNetStages:
     and it takes half the time.
     """
 
-    def __init__(
-        self, weights: dict[str, Tensor], device: torch.device, dtype: torch.dtype, in_int8: bool = False
-    ) -> None:
+    def __init__(self, weights: dict[str, Tensor], device: torch.device, dtype: torch.dtype) -> None:
         model = timm_model("resnet18", weights)
-        blocks = [stage[0] for stage in (model.layer1, model.layer2, model.layer3, model.layer4)]
-        self._projections = [
-            _most_read_directions(reader.conv1, count).to(device, dtype)
-            for reader, count in zip(blocks, _CHANNELS, strict=True)
-        ]
+        blocks = [stage[0] for stage in (model.layer1, model.layer2, model.layer3)]
+        self._projections = [projection.to(device, dtype) for projection in projections(weights)]
         self._stages = nn.ModuleList(
             [
                 nn.Sequential(fuse_conv_bn_eval(model.conv1, model.bn1), model.act1),
@@ -39,8 +33,6 @@ class ResNetStages:
             ]
         )
         self._stages.to(device, dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        if in_int8:
-            use_int8_layers(self._stages)
         self._dtype = dtype
 
     def __call__(self, images: Tensor) -> list[Tensor]:
@@ -60,7 +52,10 @@ def _without_norms(block: Any) -> nn.Module:
     return block
 
 
-def _most_read_directions(reader: nn.Conv2d, count: int) -> Tensor:
-    """(D, count) the directions of a map that the next convolution weighs most. This needs no pictures."""
-    weights = reader.weight.transpose(0, 1).flatten(1)
-    return torch.linalg.eigh(weights @ weights.T).eigenvectors[:, -count:]
+def projections(weights: dict[str, Tensor]) -> list[Tensor]:
+    """(D, K) for each level, the directions that the next convolution weighs most. This needs no pictures."""
+    found = []
+    for stage, count in enumerate(_CHANNELS, 1):
+        reader = weights[f"layer{stage}.0.conv1.weight"].transpose(0, 1).flatten(1)
+        found.append(torch.linalg.eigh(reader @ reader.T).eigenvectors[:, -count:])
+    return found

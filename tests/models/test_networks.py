@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from unittest import mock
 
 import pytest
@@ -7,10 +9,13 @@ import timm
 import torch
 import torch.nn.functional as F
 
+from stv_torch.core.devices import fastest_dtype
+from stv_torch.models import int8
 from stv_torch.models.catalogue import DINO, RESNET
 from stv_torch.models.dino import Dino
 from stv_torch.models.filter_bank import FilterBank
-from stv_torch.models.int8 import use_int8_layers
+from stv_torch.models.int8_dino import Int8Dino
+from stv_torch.models.int8_resnet import Int8ResNetStages
 from stv_torch.models.loading import load_backbone
 from stv_torch.models.resnet import ResNetStages
 from stv_torch.models.store import read_weights
@@ -64,31 +69,42 @@ def test_the_filter_bank_has_the_same_levels_and_tells_textures_of_one_colour_ap
     assert gaps[:3].max() < 0.05 and gaps[3:].max() > 0.5
 
 
-def has_int8():
-    layer = torch.nn.Sequential(torch.nn.Linear(256, 8))
-    with torch.no_grad():
-        use_int8_layers(layer)
-    return not isinstance(layer[0], torch.nn.Linear)
-
-
+@pytest.mark.parametrize("picture", [skimage.data.chelsea, skimage.data.astronaut])
 @torch.no_grad()
-def test_int8_networks_agree_with_the_plain_ones():
-    if not has_int8():
+def test_int8_networks_agree_with_the_plain_ones(picture):
+    if not int8.is_worthwhile(CPU):
         pytest.skip("this torch has no int8 operators")
-    images = torch.from_numpy(skimage.data.chelsea()[::2, ::2][:140, :210].copy()).permute(2, 0, 1)[None]
-    plain, quick = (Dino(weights_of(DINO), CPU, torch.float32, in_int8)(images) for in_int8 in (False, True))
+    dtype = fastest_dtype(CPU)
+    images = torch.from_numpy(picture()[::2, ::2][:140, :210].copy()).permute(2, 0, 1)[None]
+    images = torch.cat([images, images.flip(3)])
+    plain = Dino(weights_of(DINO), CPU, torch.float32)(images)
+    quick = Int8Dino(weights_of(DINO), CPU, dtype)(images)
     assert 0.97 < (plain * quick).sum(3).mean() < 0.99999
     images = images[..., :129, :209]
-    plain, quick = (
-        ResNetStages(weights_of(RESNET), CPU, torch.float32, way)(images) for way in (False, True)
+    plain = ResNetStages(weights_of(RESNET), CPU, torch.float32)(images)
+    network = Int8ResNetStages(weights_of(RESNET), CPU, dtype)
+    assert all(0 < (a - b).norm() < 0.15 * a.norm() for a, b in zip(plain, network(images), strict=True))
+    assert torch.equal(network(images / 255)[3], network(images)[3])
+
+
+@pytest.mark.parametrize("operator", ["qlinear_pointwise", "qconv2d_pointwise"])
+@pytest.mark.parametrize("fault", [RuntimeError("not on this CPU"), lambda *_: torch.zeros(())])
+def test_an_int8_operator_that_fails_or_is_wrong_is_not_used(monkeypatch, operator, fault):
+    broken = mock.Mock(side_effect=fault, binary=mock.Mock(side_effect=fault))
+    monkeypatch.setattr(torch.ops.onednn, operator, broken, raising=False)
+    monkeypatch.setattr(int8, "_passes_trial", int8._passes_trial.__wrapped__)
+    assert isinstance(load_backbone(CPU), ResNetStages)
+
+
+def test_a_run_in_int8_does_without_the_slow_import_of_timm():
+    if not int8.is_worthwhile(CPU):
+        pytest.skip("this torch has no int8 operators")
+    program = (
+        "import sys, numpy, stv_torch;"
+        "stv_torch.segment(numpy.zeros((2, 32, 32, 3), 'u1'), numpy.eye(32, dtype='u1'), preset='fast');"
+        "sys.exit('timm' in sys.modules or 'torchvision' in sys.modules)"
     )
-    assert all(0 < (a - b).norm() < 0.15 * a.norm() for a, b in zip(plain[1:], quick[1:], strict=True))
-
-
-@pytest.mark.parametrize("fault", [RuntimeError("not on this CPU"), lambda *_: torch.zeros(4, 8)])
-def test_an_int8_operator_that_fails_or_is_wrong_is_not_used(monkeypatch, fault):
-    monkeypatch.setattr(torch.ops.onednn, "qlinear_pointwise", mock.Mock(side_effect=fault), raising=False)
-    assert not has_int8()
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
 def test_with_onednn_switched_off_the_plain_network_runs(monkeypatch):
