@@ -19,6 +19,7 @@ from stv_torch.learning.features.planner import ViewPlanner
 from stv_torch.learning.features.pyramid import on_level
 from stv_torch.learning.features.view import View
 from stv_torch.learning.mean_field import mean_field
+from stv_torch.learning.pace import Pace
 from stv_torch.learning.priors.model import PriorModel, Priors
 from stv_torch.learning.priors.search_region import LOST
 from stv_torch.learning.priors.semantic import sparing_thin_parts, with_memory
@@ -30,6 +31,7 @@ from stv_torch.models.foreign_backbone import ForeignBackbone
 from stv_torch.models.loading import Backbone, load_backbone, load_dino
 from stv_torch.propagation.confidence import LEARNED_SIGNS, UNSEEN, Assessor, Signs, agreement
 
+_THREADS = 4  # For learning, the tokens, the backbone and the cues.
 _SPECK = 0.005  # Less than this share of an object's usual area is noise.
 _UNSEEN_SHARE = 0.3  # Of its probability, an object that is not seen keeps too little to win a pixel.
 
@@ -88,7 +90,8 @@ class LearnedFollower:
         self._trainer: Trainer = Trainer(settings, footage, self._backbone, self._memory, taught)
         self._prior_model = PriorModel(settings.priors, footage, objects, settings.pixels)
         self._regions = self._prior_model.regions
-        self._planner = ViewPlanner(footage, self._trainer.encode, settings.pixels, settings.wide_every)
+        self._planner = ViewPlanner(footage, self._trainer.encode, settings.pixels)
+        self._pace = Pace()
         self._assessor = Assessor(settings.signs, objects)
         self._shots: Shots | None = None
         self._unlearned: PseudoLabels | None = None  # the newest frame
@@ -99,12 +102,14 @@ class LearnedFollower:
             self._restart(seed, leg)
         assert self._shots is not None
         last = seed
-        with Helper(self._footage.device, threads=3) as helper:
+        with Helper(self._footage.device, threads=_THREADS) as helper:
             for index in self._footage.ahead(leg[1:]):
                 previous = index - leg.step
-                with helper.doing(self._trainer.learn, self._keyframes, previous, self._unlearned):
+                with helper.doing(
+                    self._trainer.learn, self._keyframes, previous, self._unlearned, self._pace
+                ):
                     region = self._plan(last, index, leg, helper)
-                    observation = self._look(last, previous, index, region, self._shots)
+                    observation = self._look(last, previous, index, region, self._shots, helper)
                 last = self._decide(observation, self._shots)
                 yield last
 
@@ -117,6 +122,7 @@ class LearnedFollower:
                     self._regions.observe(keyframe.seed().areas())
                     self._regions.lose(self._footage.grid.every(8))
         self._shots = Shots(self._footage, start)
+        self._pace = Pace()
         self._prior_model.observe(seed, is_given=True)
         self._assessor.restart(self._keyframes.get(start), seed)
         if self._memory:
@@ -126,48 +132,60 @@ class LearnedFollower:
         """Begin the work on later frames. Returns the part of this one that must be looked at."""
         regions = self._regions
         found = None
-        if self._memory:
-            self._memory.advance(index, leg, last, regions.lost, helper)
+        if self._memory and self._settings.memory:
+            every = self._pace.interval(self._settings.memory.every)
+            self._memory.advance(index, leg, every, last, regions.lost, helper)
             found = self._memory.find(regions.lost)
         region = self._prior_model.surroundings(last, found)
-        if index + leg.step in leg:
+        if index + leg.step in leg and self._is_wide(index + leg.step):
             self._planner.begin(index + leg.step, region, regions.usual_area, helper)
         return region
 
-    def _look(self, last: Estimate, previous: int, index: int, region: Patch, shots: Shots) -> Observation:
-        """The features and the prior of frame `index`."""
+    def _is_wide(self, index: int) -> bool:
+        return index % self._pace.interval(self._settings.wide_every) == 0
+
+    def _look(
+        self, last: Estimate, previous: int, index: int, region: Patch, shots: Shots, helper: Helper
+    ) -> Observation:
+        """The features of frame `index`, which other threads make, and its prior."""
         footage = self._footage
+        areas = self._regions.usual_area
         with self._time("cues and priors"):
-            view = self._planner.view(index, region, self._regions.usual_area)
+            view = self._planner.view(index, region, areas, is_wide=self._is_wide(index))
+            image = self._planner.image_features(index, view, helper)
             flows = Flows.of(footage, view, index)
             warp = Warp.of(footage, flows, last, previous)
             readout = self._read_memory(index, view)
             matched = readout.labels[1:] if readout else None
             coarse = CoarseMotion.of(view, flows, warp.objects, warp.reliability, matched)
-            if self._settings.detects_cuts and shots.is_cut(previous, index, coarse.reliability.mean()):
-                view = self._planner.wide(footage.grid, self._regions.usual_area)
+            is_cut = self._settings.detects_cuts and shots.is_cut(previous, index, coarse.reliability.mean())
+            if is_cut:
+                view = self._planner.wide(footage.grid, areas)
+                image = self._planner.image_features(index, view, helper)
                 flows = Flows.of(footage, view, index, cut_off=previous)
                 nothing = warp.objects.new_zeros(len(warp.objects), *view.level(1).size)
                 coarse = CoarseMotion.of(view, flows, nothing)
-                prior = self._prior_model.anywhere(view)
                 if self._memory:
                     self._memory.cut(index, is_elsewhere=shots.is_elsewhere)
                 readout = self._read_memory(index, view)
+            cues = helper.submit(self._cues, view, flows, coarse, readout)
+            if is_cut:
+                prior = self._prior_model.anywhere(view)
             else:
                 back = coarse.flows[flows.frames.index(previous)]
                 prior = self._prior_model.expect(last, view, warp, coarse, back)
             if readout:
                 prior = with_memory(prior, readout)
-            cues = Cues.of(footage, view, flows, coarse, readout.features[:, ::2, ::2] if readout else None)
-        image = self._planner.image_features(index, view)
-        return Observation(index, view, image.picture, self._trainer.features(image, cues), coarse, prior)
+        features = self._trainer.features(image.result(), cues.result())
+        return Observation(index, view, image.result().picture, features, coarse, prior)
+
+    def _cues(self, view: View, flows: Flows, coarse: CoarseMotion, readout: Readout | None) -> Cues:
+        with self._time("cues and priors"):
+            semantics = readout.features[:, ::2, ::2] if readout else None
+            return Cues.of(self._footage, view, flows, coarse, semantics)
 
     def _read_memory(self, index: int, view: View) -> Readout | None:
-        """While an object is hidden the classifier gets no tokens, which would show mostly its occluder."""
-        if self._memory is None:
-            return None
-        readout = self._memory.read(index, view.level(2), self._regions.usual_area)
-        return readout._replace(features=0 * readout.features) if self._regions.hidden.any() else readout
+        return self._memory and self._memory.read(index, view.level(2), self._regions.usual_area)
 
     def _decide(self, observation: Observation, shots: Shots) -> Estimate:
         """The estimate of a frame, with its confidence."""
@@ -201,4 +219,5 @@ class LearnedFollower:
             carried = observation.coarse.objects[:, rows, columns] > 0.5
             dissent = 1 - agreement(estimate.masks[:, ::4, ::4], carried)
             scores = self._assessor.rate(estimate, dissent, regions.visible)
+            self._pace.observe(dissent, self._assessor.contact, np.where(regions.known, regions.visible, 1))
             return estimate.rated(scores.clip(0, UNSEEN) if shots.is_elsewhere else scores)

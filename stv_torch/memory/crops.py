@@ -10,6 +10,7 @@ from stv_torch.core.patches import Estimate, Patch
 _PADDING = 0.25  # Of the mean side of the objects' box,
 _LEAST_PADDING = 0.06  # but at least this share of the square root of the frame's area.
 _LEAST_CELL = 6  # Pixels across a token. Enlarging further shows the network nothing new.
+_GRID_STEP = 4  # Tokens. The network is set up anew for each size, so grids come in few.
 
 
 def box_of(estimate: Estimate) -> np.ndarray | None:
@@ -47,5 +48,5 @@ def token_grid(box: np.ndarray | None, frame: Size, tokens: int) -> Patch:
         stop = (box[2:] + padding).clip(start + 2 * padding).clip(None, limits).round()
     width, height = (stop - start).clip(1).tolist()
     cell = max(_LEAST_CELL, math.sqrt(width * height / tokens))
-    size = max(1, round(height / cell)), max(1, round(width / cell))
-    return Patch.covering((height, width), size, *start.tolist())
+    rows, columns = (_GRID_STEP * max(1, round(side / cell / _GRID_STEP)) for side in (height, width))
+    return Patch.covering((height, width), (rows, columns), *start.tolist())

@@ -1,7 +1,6 @@
 """The tokens of a video's frames, and the few of their directions that the classifier gets as features."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from stv_torch.clip.footage import Footage, Recent
@@ -10,17 +9,15 @@ from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Patch, picture_of
 from stv_torch.memory.crops import box_of, token_grid
 from stv_torch.memory.given import MOST_FRAMES, GivenFrame, mask_shares
-from stv_torch.memory.matching import LabelledFrame
-from stv_torch.models.dino import PATCH, Dino
+from stv_torch.memory.matching import TRUSTED_TOKENS, LabelledFrame, look_alikes
+from stv_torch.models.dino import PATCH, Tokenizer
 from stv_torch.regions.neighbours import leading_axes
-
-_LOOK_ALIKE = 0.5  # The cosine of two objects' mean tokens: 0 for a person and a bicycle, 0.8 for two people.
 
 
 class Encoder:
     """Runs DINOv2 on crops of about `tokens`. All passes that go on from one classifier share it."""
 
-    def __init__(self, dino: Dino, footage: Footage, tokens: int, components: int) -> None:
+    def __init__(self, dino: Tokenizer, footage: Footage, tokens: int, components: int) -> None:
         self._dino = dino
         self._footage = footage
         self._tokens = tokens
@@ -45,18 +42,12 @@ class Encoder:
         return self._given.get(keyframe, encode)
 
     def fit_features(self, given: list[LabelledFrame]) -> None:
-        """Find the principal components of the given frames. Once found they stay, as the classifier does.
-
-        Look-alikes get none. Their tokens differ mostly by pose and place, and a classifier that learned
-        those would swap them when they cross.
-        """
+        """Find the principal components of the given frames. Once found they stay, as the classifier does."""
         if self._basis is None:
             tokens = torch.cat([frame.tokens for frame in given])
             mean = tokens.mean(0)
-            shares = torch.cat([frame.labels[:, 1:] for frame in given])
-            looks = F.normalize(shares.T @ (tokens - mean), dim=1)
-            has_look_alikes = bool((looks @ looks.T).triu(1).max() > _LOOK_ALIKE)
-            axes = with_host_fallback(leading_axes, tokens - mean, 0 if has_look_alikes else self._components)
+            count = self._components if _are_told_apart(given) else 0
+            axes = with_host_fallback(leading_axes, tokens - mean, count)
             self._basis = mean, axes * tokens.shape[1] ** 0.5  # So that their spreads are about 1.
 
     def features(self, frame: LabelledFrame) -> Tensor:
@@ -64,3 +55,12 @@ class Encoder:
         assert self._basis is not None
         mean, axes = self._basis
         return (frame.tokens - mean) @ axes
+
+
+def _are_told_apart(given: list[LabelledFrame]) -> bool:
+    """Whether tokens tell the objects from each other. If not, they would mislead the classifier.
+
+    Those of look-alikes differ mostly by pose and place. Those of a small object show what lies around it.
+    """
+    sizes = torch.stack([frame.labels[:, 1:].sum(0) for frame in given]).amax(0)
+    return len(sizes) == 1 or not (look_alikes(given).triu(1).any() | (sizes.min() < TRUSTED_TOKENS))

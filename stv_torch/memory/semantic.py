@@ -18,15 +18,20 @@ from stv_torch.core.patches import Estimate, Patch
 from stv_torch.memory.crops import box_around, box_of, extrapolated, token_grid
 from stv_torch.memory.encoding import Encoder
 from stv_torch.memory.given import choose_frames, completed, overruled
-from stv_torch.memory.matching import LabelledFrame, rebalanced, resemblance, vote
+from stv_torch.memory.matching import (
+    LEAST_TOKENS,
+    TRUSTED_TOKENS,
+    LabelledFrame,
+    look_alikes,
+    rebalanced,
+    resemblance,
+    vote,
+)
 from stv_torch.memory.readout import BROKEN, FOUND, Match, Readout, read_matches
 from stv_torch.memory.recognition import recognised
-from stv_torch.models.dino import Dino
+from stv_torch.models.dino import Tokenizer
 
 _RECENT_FRAMES = 4
-# An object's labels count from the first of these sizes on, in tokens, and fully from the second.
-_LEAST_TOKENS = 3
-_TRUSTED_TOKENS = 15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +53,7 @@ class SemanticMemory:
     def __init__(
         self,
         settings: MemorySettings,
-        dino: Dino,
+        dino: Tokenizer,
         footage: Footage,
         keyframes: Mapping[int, Keyframe],
         encoder: Encoder | None = None,
@@ -61,6 +66,7 @@ class SemanticMemory:
         self._shown = WeakKeyDictionary[Keyframe, np.ndarray]()  # the (N,) objects on each
         self._given: list[LabelledFrame] = []
         self._knows = np.zeros(0, bool)  # (N,) the objects on those
+        self._look_alikes: Tensor  # (N, N) among those
         self._recent: deque[LabelledFrame] = deque(maxlen=_RECENT_FRAMES)
         self._sightings: dict[int, LabelledFrame] = {}  # of each object, from shortly before it was lost
         self._matches: deque[Match] = deque(maxlen=2)  # around the frame that the pass has reached
@@ -83,6 +89,7 @@ class SemanticMemory:
         held = [self._encoder.given_frame(frame, self._keyframes[frame]) for frame in chosen]
         self._knows = np.any([shown[frame] for frame in chosen], 0)
         self._given = [completed(given, held) for given in held]
+        self._look_alikes = look_alikes(self._given)
         self._encoder.fit_features(self._given)
         self._is_elsewhere = False
         if number not in chosen:
@@ -103,23 +110,29 @@ class SemanticMemory:
         self._is_elsewhere = is_elsewhere
         self._begin_at(number, None)
 
-    def advance(self, number: int, leg: range, last: Estimate, lost: np.ndarray, helper: Helper) -> None:
-        """Get ready to read frame `number`: around the `last` estimate, or all of it if objects are lost."""
-        every = self._settings.every
+    def advance(
+        self, number: int, leg: range, every: int, last: Estimate, lost: np.ndarray, helper: Helper
+    ) -> None:
+        """Get ready to read frame `number`, with a match on the multiples of `every`.
+
+        Those look around the `last` estimate, or at the whole frame if any of the (N,) objects is `lost`.
+        """
         self._boxes.append(None if lost.any() else box_of(last))
         if self._recent:
             self._sightings |= dict.fromkeys(np.flatnonzero(~lost).tolist(), self._recent[0])
         newest = self._matches[-1].frame.number
-        # The same frames are matched wherever a pass began, so a correction changes no more than it must.
-        following = (newest * leg.step // every + 1) * every * leg.step
+        latest = next(reversed(self._begun), newest)
         # A frame's tokens are begun half an interval before they are needed, to run beside other work.
-        for due in (following, following + every * leg.step):
-            ahead = (due - number) * leg.step
-            if due in leg and due not in self._begun and ahead < every + (every + 1) // 2:
-                box = extrapolated(list(self._boxes), ahead + 1)
-                grid = token_grid(box, self._footage.size, self._settings.tokens)
-                self._begun[due] = grid, helper.submit(self._tokens_in_turn, due, leg.step, grid)
-        if (number - newest) * leg.step > 0 and following in self._begun:
+        while (lead := (latest - number) * leg.step) < (self._settings.every + 1) // 2:
+            after = number * leg.step + max(lead, -1)
+            latest = (after // every + 1) * every * leg.step
+            if latest not in leg:
+                break
+            box = extrapolated(list(self._boxes), abs(latest - number) + 1)
+            grid = token_grid(box, self._footage.size, self._settings.tokens)
+            self._begun[latest] = grid, helper.submit(self._tokens_in_turn, latest, leg.step, grid)
+        if (number - newest) * leg.step > 0 and self._begun:
+            following = next(iter(self._begun))
             grid, tokens = self._begun.pop(following)
             self._match(following, grid, tokens.result())
 
@@ -168,7 +181,7 @@ class SemanticMemory:
     def _trust(self, areas: np.ndarray, grid: Patch) -> np.ndarray:
         """(N,) in [0, 1], how well a grid's tokens show objects of those areas; 0 for one it has not seen."""
         tokens = areas / (grid.step_x * grid.step_y)
-        return np.interp(tokens, (_LEAST_TOKENS, _TRUSTED_TOKENS), (0, 1)) * self._knows
+        return np.interp(tokens, (LEAST_TOKENS, TRUSTED_TOKENS), (0, 1)) * self._knows
 
     def _tokens_in_turn(self, number: int, step: int, grid: Patch) -> Tensor:
         """Waits for the flow to reach the frame. Read before those on its way, it would make a file seek."""
@@ -203,5 +216,6 @@ class SemanticMemory:
             self._publish(frame)
 
     def _publish(self, frame: LabelledFrame) -> None:
-        self._matches.append(Match.of(frame, resemblance(frame, self._given), self._encoder.features(frame)))
+        resembles = resemblance(frame, self._given, self._look_alikes)
+        self._matches.append(Match.of(frame, resembles, self._encoder.features(frame)))
         self._newest_labels = None

@@ -60,7 +60,7 @@ class Assessor:
 
     def __init__(self, weights: Signs, objects: int) -> None:
         self._weights = weights
-        self._age, self._contact, self._area = np.zeros((3, objects))
+        self._age, self.contact, self._area = np.zeros((3, objects))
         self._is_due = np.zeros(
             objects, bool
         )  # whether its last keyframe showed it, or it has been seen since
@@ -70,7 +70,7 @@ class Assessor:
         self._area = seed.areas()
         present = self._area > 0
         given = present if keyframe is None else keyframe.speaks_of[1:].cpu().numpy()
-        self._age[given] = self._contact[given] = 0
+        self._age[given] = self.contact[given] = 0
         self._is_due[given] = present[given]
 
     def rate(self, estimate: Estimate, dissent: np.ndarray, visible: np.ndarray) -> np.ndarray:
@@ -85,7 +85,7 @@ class Assessor:
             touching = np.array([np.count_nonzero(rim) for rim in (*(rims & masks.any(0)), *rims)]).reshape(
                 2, -1
             )
-            self._contact += _CONTACT_RATE * (touching[0] / (touching[1] + 1) - self._contact)
+            self.contact += _CONTACT_RATE * (touching[0] / (touching[1] + 1) - self.contact)
         doubt, is_seen = 1 - own_confidence(levels), masks.any((1, 2))
         settled = doubt * (1 - np.exp(-self._age / _SETTLING_FRAMES))
         change = np.abs(np.log(visible.clip(np.exp(-_MOST_CHANGE), np.exp(_MOST_CHANGE))))
@@ -94,5 +94,5 @@ class Assessor:
         )
         self._area = area
         self._is_due |= is_seen
-        rated = Signs(doubt, settled, dissent, self._contact.copy(), change, jolt).expected_j(self._weights)
+        rated = Signs(doubt, settled, dissent, self.contact.copy(), change, jolt).expected_j(self._weights)
         return np.where(is_seen, rated, np.where(self._is_due, UNSEEN, 1.0))

@@ -16,8 +16,11 @@ from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Patch
 from stv_torch.learning.priors.frame_prior import FramePrior
 from stv_torch.learning.priors.semantic import sparing_thin_parts, with_memory
+from stv_torch.learning.training.trainer import Trainer
+from stv_torch.memory.crops import token_grid
+from stv_torch.memory.encoding import Encoder
 from stv_torch.memory.given import MOST_FRAMES, choose_frames
-from stv_torch.memory.matching import LabelledFrame, rebalanced, resemblance, vote
+from stv_torch.memory.matching import LabelledFrame, look_alikes, rebalanced, resemblance, vote
 from stv_torch.memory.readout import Readout
 from stv_torch.memory.semantic import MemorySettings, SemanticMemory
 from stv_torch.presets import PRESETS
@@ -40,7 +43,7 @@ def keyframe_of(labels, speaks_of):
     return Keyframe(torch.from_numpy(labels), torch.tensor(speaks_of))
 
 
-def readings(video, keyframes, legs):
+def readings(video, keyframes, legs, every=lambda _: 4):
     """The memory, and the class that it gives every pixel of the frames of those legs."""
     footage = OpenClip(video, Options.of("accurate", device="cpu")).footage
     memory = SemanticMemory(MemorySettings(components=2), colour_tokens, footage, keyframes)
@@ -51,12 +54,13 @@ def readings(video, keyframes, legs):
                 memory.restart(leg[0], keyframes[leg[0]].seed())
             for number in leg[1:]:
                 areas = np.full(len(keyframes[0].speaks_of) - 1, 400)
-                memory.advance(number, leg, keyframes[0].seed(), areas > 0, helper)
+                memory.advance(number, leg, every(number), keyframes[0].seed(), areas > 0, helper)
                 found[number] = memory.read(number, footage.grid, areas).labels.argmax(0).numpy()
     return memory, found
 
 
-def test_the_vote_agrees_with_its_plain_twin():
+def test_the_vote_agrees_with_its_plain_twin(monkeypatch):
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)  # So that it is in float32.
     generator = torch.Generator().manual_seed(0)
     queries, keys = (F.normalize(torch.randn(n, 12, generator=generator), dim=1) for n in (9, 40))
     values = torch.rand(40, 3, generator=generator).softmax(1)
@@ -85,7 +89,34 @@ def test_a_part_that_two_objects_have_resembles_both():
     legs, shirt, wheel = torch.eye(3)
     given = frame_of(torch.stack([legs, legs, shirt, wheel]), torch.eye(4)[[1, 2, 2, 3]])
     seen = frame_of(torch.stack([legs, wheel]), torch.eye(4)[[1, 3]])
-    assert resemblance(seen, [given]).round().tolist() == [[1, 1, 0], [0, 0, 1]]
+    assert resemblance(seen, [given], torch.eye(3)).round().tolist() == [[1, 1, 0], [0, 0, 1]]
+
+
+def test_look_alikes_resemble_each_other_even_in_a_part_that_only_one_has_shown():
+    legs, shirt, wheel = torch.eye(3)
+    given = frame_of(torch.stack([legs, legs, legs, shirt, wheel]), torch.eye(4)[[1, 2, 2, 2, 3]])
+    seen = frame_of(shirt[None], torch.eye(4)[[2]])
+    assert resemblance(seen, [given], look_alikes([given])).round().tolist() == [[1, 1, 0]]
+
+
+def test_two_objects_are_not_alike_merely_because_both_are_unlike_the_background():
+    ground, rider, mount = F.normalize(torch.tensor([[1.0, 0, 0, 0], [0, 1, 1, 0], [0, 1, 0, 1]]), dim=1)
+    given = frame_of(torch.stack([*[ground] * 20, rider, mount]), torch.eye(3)[[0] * 20 + [1, 2]])
+    assert torch.equal(look_alikes([given]), torch.eye(2))
+
+
+@pytest.mark.parametrize(("second", "channels"), [(20, 2), (4, 0)])
+def test_the_classifier_gets_no_tokens_if_one_of_several_objects_is_too_small_for_them(second, channels):
+    classes = torch.eye(3)[[0] * 20 + [1] * 20 + [2] * second]
+    given = frame_of(classes, classes)
+    encoder = Encoder(colour_tokens, None, 600, components=2)
+    encoder.fit_features([given])
+    assert encoder.features(given).shape[1] == channels
+
+
+def test_token_grids_come_in_few_sizes():
+    corners = np.sort(np.random.default_rng(0).uniform(0, (854, 480), (2000, 2, 2)), 1)
+    assert len({token_grid(box.ravel(), (480, 854), 600).size for box in corners}) < 80
 
 
 def test_trajectories_follow_the_object_and_break_where_it_uncovers_the_background():
@@ -104,6 +135,14 @@ def test_labels_are_carried_between_matches(legs):
         _, found = readings(video, {0: keyframe_of(truth[0], [True, True])}, legs)
     assert [call.args[1] for call in spy.call_args_list] == [4, 8]
     assert min(iou(found[t] == 1, truth[t] == 1) for t in range(1, 11)) > 0.55
+
+
+@pytest.mark.parametrize("legs", [[range(25)], [range(t, t + 2) for t in range(24)]], ids=["ahead", "live"])
+def test_matches_go_on_when_a_calm_stretch_ends(legs):
+    video, truth = scene(25, movers=[(1, RED, (8, 20), (1, 0))])
+    with mock.patch.object(SemanticMemory, "_match", autospec=True, side_effect=SemanticMemory._match) as spy:
+        readings(video, {0: keyframe_of(truth[0], [True, True])}, legs, lambda t: 8 if t < 14 else 4)
+    assert [call.args[1] for call in spy.call_args_list] == [8, 16, 20, 24]
 
 
 def test_a_correction_of_one_object_leaves_the_other_in_the_memory():
@@ -150,6 +189,15 @@ def test_it_vetoes_a_blob_but_spares_a_rope():
     prior = sparing_thin_parts(prior, logits)
     assert prior.added_to(logits).argmax(0).nonzero()[:, 1].unique().tolist() == [36, 37]
     assert prior.plausible[1, 8, [9, 36]].tolist() == [False, True]
+
+
+def test_the_classifier_keeps_its_tokens_while_the_object_is_away():
+    """Else it learns that a place without tokens is background, and never takes the object back."""
+    video, truth = scene(9, movers=[(1, RED, (20, 20), (-8, 0))])
+    with mock.patch.object(Trainer, "features", autospec=True, side_effect=Trainer.features) as spy:
+        masks = stv.segment(video, truth[0]).masks
+    assert not masks[6:].any()
+    assert all(call.args[2].semantics.any() for call in spy.call_args_list)
 
 
 def test_an_object_that_returns_far_from_where_it_left_is_found():

@@ -20,13 +20,10 @@ class ViewPlanner:
     `region` is the part of the frame that must be seen, and `areas` are the objects' (N,) usual ones.
     """
 
-    def __init__(
-        self, footage: Footage, encode: Callable[[Tensor], ImageFeatures], pixels: int, wide_every: int
-    ) -> None:
+    def __init__(self, footage: Footage, encode: Callable[[Tensor], ImageFeatures], pixels: int) -> None:
         self._footage = footage
         self._encode = encode
         self._pixels = pixels
-        self._wide_every = wide_every
         self._begun: dict[int, tuple[View, Future[ImageFeatures]]] = {}
 
     def wide(self, region: Patch, areas: np.ndarray) -> View:
@@ -35,22 +32,21 @@ class ViewPlanner:
 
     def begin(self, index: int, region: Patch, areas: np.ndarray, helper: Helper) -> None:
         """Start on a wide view a frame early. It is a long piece of work, and has room to spare."""
-        if index % self._wide_every == 0:
-            view = self.wide(region, areas)
-            self._begun[index] = view, helper.submit(self._look, view, index)
+        view = self.wide(region, areas)
+        self._begun[index] = view, helper.submit(self._look, view, index)
 
-    def view(self, index: int, region: Patch, areas: np.ndarray) -> View:
+    def view(self, index: int, region: Patch, areas: np.ndarray, *, is_wide: bool) -> View:
         """The view of a frame: the one that was begun, if that still holds the region."""
         size = self._footage.size
         if index in self._begun and self._begun[index][0].shows(region, size):
             return self._begun[index][0]
         wide = self.wide(region, areas)
-        return wide.narrowed(region, size) if index % self._wide_every else wide
+        return wide if is_wide else wide.narrowed(region, size)
 
-    def image_features(self, index: int, view: View) -> ImageFeatures:
+    def image_features(self, index: int, view: View, helper: Helper) -> Future[ImageFeatures]:
         """Those of a frame in that view."""
         begun = self._begun.pop(index, None)
-        return begun[1].result() if begun and begun[0] is view else self._look(view, index)
+        return begun[1] if begun and begun[0] is view else helper.submit(self._look, view, index)
 
     def _look(self, view: View, index: int) -> ImageFeatures:
         return self._encode(view.look(self._footage, index))

@@ -14,6 +14,7 @@ from stv_torch.core.grids import from_host
 _BETAS = (0.9, 0.999)
 _WEIGHT_DECAY = 0.01
 _GRADIENT_OFFSET = 1e-12  # Keeps the moments of dead units clear of slow denormals.
+_SCALE_SAMPLES = 4096  # Enough to find the mean and the spread of the inputs.
 _ROW = 16  # Matrix products are fastest on rows of a multiple of this.
 
 
@@ -38,7 +39,9 @@ class Classifier:
         self.classes = classes
         self.dtype = fastest_dtype(device)
         self.width = (self.inputs // _ROW + 1) * _ROW
-        spread, mean = torch.std_mean(reference.float(), 0, correction=0)
+        spread, mean = torch.std_mean(
+            reference[:: len(reference) // _SCALE_SAMPLES + 1].float(), 0, correction=0
+        )
         self._scale = F.pad(1 / (spread + from_host(least_spreads, device)), (0, self.width - self.inputs))
         self._shift = F.pad(-mean * self._scale[: self.inputs], (0, self.width - self.inputs))
         self._shift[self.inputs] = 1

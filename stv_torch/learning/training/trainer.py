@@ -13,6 +13,7 @@ from stv_torch.core.keyframes import Keyframe
 from stv_torch.learning.features.cues import Cues
 from stv_torch.learning.features.pyramid import Features, ImageFeatures
 from stv_torch.learning.features.view import USUAL_PIXELS
+from stv_torch.learning.pace import Pace
 from stv_torch.learning.training.augmentation import Example, ReferenceFrame
 from stv_torch.learning.training.classifier import Classifier
 from stv_torch.learning.training.pseudo_labels import PseudoLabels
@@ -88,7 +89,9 @@ class Trainer:
                 cues = Cues(*map(torch.zeros_like, cues))._replace(semantics=cues.semantics)
             return Features.of(image, cues)
 
-    def learn(self, keyframes: Mapping[int, Keyframe], frame: int, labels: PseudoLabels | None) -> None:
+    def learn(
+        self, keyframes: Mapping[int, Keyframe], frame: int, labels: PseudoLabels | None, pace: Pace
+    ) -> None:
         """Take in any keyframes that are new, and then the `frame` that the pass has reached."""
         if self._replay is None or (frame in keyframes and self._learned.get(frame) is not keyframes[frame]):
             with self._footage.stopwatch("first training"):
@@ -98,9 +101,9 @@ class Trainer:
             # Pastes are there to show true boundaries, which a mended mask does not have.
             if reference.areas.any() and not reference.keyframe.is_mended:
                 self._pasted = [*self._pasted, reference][-_PASTED_REFERENCES:]
-        elif labels is not None:
+        elif labels is not None and frame % pace.interval(1) == 0:
             with self._footage.stopwatch("training"):
-                self._learn_frame(labels)
+                self._learn_frame(labels, pace.interval(self._settings.paste_every))
 
     def _inherit(self, classes: int) -> None:
         """Copy what the earlier trainer has learned, if that was of as many classes, and let go of it."""
@@ -140,7 +143,7 @@ class Trainer:
             parts.append(self._pick(example, features, reference.speaks_of, count // 2 if parts else count))
         return concatenate(parts), features
 
-    def _learn_frame(self, frame: PseudoLabels) -> None:
+    def _learn_frame(self, frame: PseudoLabels, paste_every: int) -> None:
         settings = self._settings
         observation = frame.observation
         replay = self._replay
@@ -149,7 +152,7 @@ class Trainer:
         known = np.array([True, *(frame.usual_area > 0)])
         samples = pick(observation.features, labels, usable, known, replay.frame_samples, self._random)
         replay.add_frame(samples)
-        turn, wait = divmod(observation.number, settings.paste_every)
+        turn, wait = divmod(observation.number, paste_every)
         if settings.paste_side and self._pasted and not wait:
             reference = self._pasted[turn % len(self._pasted)]
             example = reference.pasted(observation, labels, frame.usual_area, settings.paste_side)
