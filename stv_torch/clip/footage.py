@@ -21,11 +21,11 @@ from stv_torch.motion.flow import Flow
 
 WORKING_PIXELS = 427 * 240
 _BLOCK = 8  # Frame pairs for one call of the flow, so that RAFT can batch them and share encodings.
-_TRIM_BLOCKS = 6  # Between trims of the heap, which would else grow with the video.
+_TRIM_BLOCKS = 3  # Between trims of the heap, which would else grow with the video.
 _FRAME_BYTES = 640 * 2**20
 _KEPT_FLOW_BYTES = 160 * 2**20  # About 200 frames.
 _UPLOADED_FRAMES = 8  # At full size. Each is used a few times in a row.
-_WORKING_FRAMES = 128  # More than a window has.
+_WORKING_FRAMES = 56  # Those read ahead, and those back to the memory's last match.
 
 # The flow between a run of frames, at working size, on the host or on the footage's device.
 FlowSource = Callable[["Footage", range], Flow]
@@ -46,6 +46,11 @@ class Recent(Generic[Value]):
 
     def __contains__(self, index: Hashable) -> bool:
         return index in self._values
+
+    def hold_at_least(self, size: int) -> None:
+        """Make room for so many values."""
+        if self.size is not None:
+            self.size = max(self.size, size)
 
     def get(self, index: Key, make: Callable[[Key], Value]) -> Value:
         """The value for `index`, made now if it is not held."""
@@ -86,7 +91,7 @@ class Footage:
         self._frames: Recent[Tensor] = Recent(min(frames, _UPLOADED_FRAMES))
         self._working: Recent[Tensor] = Recent(_WORKING_FRAMES)
         self._levels: Recent[Tensor] = Recent(4)  # A frame is used with both its neighbours.
-        self._blocks: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES // _BLOCK)
+        self._blocks: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES // self._pairs)
         self._widened: Recent[Tensor] = Recent(2)  # A frame's two neighbours may lie in different blocks.
         self._estimating = threading.Lock()  # A caller's flow function need not be safe to share.
 
@@ -95,9 +100,8 @@ class Footage:
 
     def keep_flow(self) -> None:
         """Hold the flow for later passes, up to `_KEPT_FLOW_BYTES` of what was made last."""
-        if self._blocks.size is not None:
-            block_bytes = self._pairs * 8 * self.working_size[0] * self.working_size[1]
-            self._blocks.size = max(self._blocks.size, _KEPT_FLOW_BYTES // block_bytes)
+        block_bytes = self._pairs * 8 * self.working_size[0] * self.working_size[1]
+        self._blocks.hold_at_least(_KEPT_FLOW_BYTES // block_bytes)
 
     @contextlib.contextmanager
     def reading(self, lag: int = 0) -> Iterator[None]:
@@ -140,7 +144,11 @@ class Footage:
         return self._widened.get(block, lambda _: self._block(block).float())[int(target < source), pair]
 
     def flow(self, frames: range) -> Flow:
-        """The flow between a run of frames, in half precision."""
+        """The flow between a run of frames, in half precision. They and it stay held for later stages."""
+        held = len(frames) + _WORKING_FRAMES
+        self._shrunk.hold_at_least(held)
+        self._working.hold_at_least(held)
+        self._blocks.hold_at_least(held // self._pairs)
         fields = torch.empty(2, len(frames) - 1, 2, *self.working_size, dtype=torch.half, device=self.device)
         for index in self.ahead(frames[:-1]):
             block, pair = divmod(index, self._pairs)

@@ -21,8 +21,8 @@ _ROW = 16  # Matrix products are fastest on rows of a multiple of this.
 class Classifier:
     """A perceptron with ReLUs, and its AdamW state. Its one bias is an input that is always 1.
 
-    Gradients are written out. That needs no gradient mode, and a step this small would otherwise
-    spend most of its time in autograd and the optimiser's bookkeeping.
+    Gradients are written out, since torch refuses autograd in a fork of a process that has a GPU and has
+    trained. That is what a DataLoader's worker usually is.
     """
 
     def __init__(
