@@ -185,7 +185,7 @@ class LearnedFollower:
             return Cues.of(self._footage, view, flows, coarse, semantics)
 
     def _read_memory(self, index: int, view: View) -> Readout | None:
-        return self._memory and self._memory.read(index, view.level(2), self._regions.usual_area)
+        return self._memory.read(index, view.level(2), self._regions.usual_area) if self._memory else None
 
     def _decide(self, observation: Observation, shots: Shots) -> Estimate:
         """The estimate of a frame, with its confidence."""

@@ -40,7 +40,8 @@ def load_backbone(device: torch.device) -> Backbone:
 
 def load_dino(device: torch.device) -> Tokenizer | None:
     """DINOv2, or None without its weights."""
-    return _load(DINO, Int8Dino if int8.is_worthwhile(device) else Dino, device)
+    build: Callable[..., Tokenizer] = Int8Dino if int8.is_worthwhile(device) else Dino
+    return _load(DINO, build, device)
 
 
 def require_models() -> None:

@@ -139,8 +139,9 @@ def test_every_thread_works_on_the_callers_stream(preset):
 
 
 @pytest.mark.parametrize(("preset", "most_waits"), [("fast", 27), ("paper", 55)])
-def test_calls_and_waits_do_not_grow_with_trajectories_cells_or_regions(preset, most_waits):
+def test_calls_and_waits_do_not_grow_with_trajectories_cells_or_regions(preset, most_waits, monkeypatch):
     """The bounds have no slack, so that one more wait is a decision."""
+    monkeypatch.setattr("stv_torch.learning.pace._SLACK", 1)  # Else the calmer of two clips does less.
     runs = []
     for size in ((48, 64), (48, 64), (144, 192)):  # The first run fills the caches.
         video, truth = scene(6, size)

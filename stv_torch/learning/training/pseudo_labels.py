@@ -16,6 +16,9 @@ from stv_torch.learning.priors.frame_prior import FramePrior
 # Of the background, relative to the output's. The output's threshold would erode the object if learned from.
 _LEARNING_ODDS = 0.8
 _SURE = 0.95
+# For the background while an object is hidden. The priors are then against the object, and its first glimpses
+# would teach the classifier never to find it again.
+_SURE_OF_ABSENCE = 0.9995
 _GLIMPSE = 0.3  # Less than this share of an object is not learned from: it may be the occluder's edge.
 
 
@@ -49,7 +52,9 @@ class PseudoLabels(NamedTuple):
         odds = np.array([_LEARNING_ODDS, *np.ones_like(self.visible)])
         shares = self.probabilities * from_host(odds[:, None, None], device)
         best, labels = shares.max(0)
-        bars = from_host(np.where([True, *(self.visible > _GLIMPSE)], _SURE, np.inf), device)
+        is_shown = self.visible > _GLIMPSE
+        for_background = _SURE if is_shown[self.usual_area > 0].all() else _SURE_OF_ABSENCE
+        bars = from_host(np.array([for_background, *np.where(is_shown, _SURE, np.inf)]), device)
         usable = best > take(bars, labels).mul_(shares.sum(0))
         if prior.carried is not None:
             own = F.pad(prior.carried, (0, 0, 0, 0, 1, 0)).gather(0, labels[None])[0]
