@@ -20,8 +20,8 @@ def reliability_of(steps: Tensor, returns: Tensor) -> Tensor:
     It falls wherever the (K, 2, h, w) flow of its `steps` is not undone by the flow that `returns`.
     """
     mismatch = (steps + returns).square_().sum(1)
-    tolerance = steps.square().sum(1).mul_(-FLOW_ERROR).sub_(FLOW_NOISE)
-    exponents = mismatch.div_(tolerance)
+    minus_tolerance = torch.rsub(steps.square().sum(1), -FLOW_NOISE, alpha=FLOW_ERROR)
+    exponents = mismatch.div_(minus_tolerance)
     return (exponents.sum(0) if len(steps) > 1 else exponents[0]).clamp_min_(-MOST_EXPONENT).exp_()
 
 

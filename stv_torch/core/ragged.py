@@ -1,5 +1,7 @@
 """Operations on items that fall into groups of unequal size."""
 
+import functools
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -15,11 +17,21 @@ def take(values: Tensor, indices: Tensor) -> Tensor:
 def weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     """Sums (M, C) of (M, K) `rows` of an (R, C) table, by (M, K) weights: a sparse matrix product."""
     if has_all_operators(table.device):
-        return F.embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
+        starts = _row_starts(len(rows), rows.shape[1], rows.device)
+        return F.embedding_bag(
+            rows.flatten(), table, starts, mode="sum", per_sample_weights=weights.flatten()
+        )
     sums = table.new_zeros(len(rows), table.shape[1])
     for row, weight in zip(rows.T, weights.T, strict=True):
         sums = sums.addcmul(table.index_select(0, row), weight[:, None])
     return sums
+
+
+@functools.lru_cache(maxsize=8)
+def _row_starts(count: int, length: int, device: torch.device) -> Tensor:
+    """(count,) where rows of that length begin. The same few are asked for many times in a frame."""
+    with torch.inference_mode(False):
+        return torch.arange(0, count * length, length, device=device)
 
 
 def group_sum(values: Tensor, groups: Tensor, count: int) -> Tensor:

@@ -3,10 +3,11 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from stv_torch.core.devices import upload
 from stv_torch.core.grids import Size, size_of
@@ -39,7 +40,11 @@ class Dino:
         weights = in_timms_layout(weights)
         self._positions = Positions(weights, device, dtype)
         self._dtype = dtype
-        self._model = timm_model("vit_small_patch14_dinov2", weights).to(device, dtype)
+        model = timm_model("vit_small_patch14_dinov2", weights)
+        for block in model.blocks:
+            block.ls1 = _folded_into(block.attn.proj, block.ls1)
+            block.ls2 = _folded_into(block.mlp.fc2, block.ls2)
+        self._model = model.to(device, dtype)
 
     def __call__(self, images: Tensor) -> Tensor:
         model = self._model
@@ -49,6 +54,13 @@ class Dino:
         tokens = torch.cat([model.cls_token.expand(len(images), -1, -1), patches], 1)
         tokens = model.norm(model.blocks(tokens + self._positions(grid)))
         return F.normalize(tokens[:, 1:].float(), dim=2).unflatten(1, grid)
+
+
+def _folded_into(layer: nn.Linear, scale: Any) -> nn.Module:
+    """Let a layer do the work of the LayerScale after it. Returns what takes that one's place."""
+    layer.weight = nn.Parameter(layer.weight * scale.gamma[:, None], requires_grad=False)
+    layer.bias = nn.Parameter(layer.bias * scale.gamma, requires_grad=False)
+    return nn.Identity()
 
 
 class Positions:

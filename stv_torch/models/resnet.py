@@ -49,6 +49,8 @@ def _without_norms(block: Any) -> nn.Module:
     block.conv1 = fuse_conv_bn_eval(block.conv1, block.bn1)
     block.conv2 = fuse_conv_bn_eval(block.conv2, block.bn2)
     block.bn1 = block.bn2 = nn.Identity()
+    if block.downsample is not None:
+        block.downsample = fuse_conv_bn_eval(*block.downsample)
     return block
 
 

@@ -36,10 +36,10 @@ class TrainerSettings:
     cues: bool = True  # whether motion and position are among its inputs
     hidden: tuple[int, ...] = (128, 64)
     copies: int = 4  # altered ones of a given frame
-    first_steps: int = 200
-    steps: int = 8  # for each later frame
-    batch: int = 1408
-    rate: float = 4e-3  # halved for several objects, since what tells them apart is often slight
+    first_steps: int = 140
+    steps: int = 4  # for each later frame
+    batch: int = 2048  # large, since a GPU pays for each step and hardly for each sample
+    rate: float = 6e-3  # halved for several objects, since what tells them apart is often slight
     seed: int = 0
     paste_every: int = 2  # frames
     paste_side: int = 257  # of the crop that the objects are pasted into; 0 for none
