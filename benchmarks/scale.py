@@ -1,14 +1,17 @@
-"""How time and memory grow: with length, size, objects and masks; and RAFT against plain torchvision."""
+"""How time and memory grow: with length, size, objects and masks; start-up; RAFT against torchvision."""
 
 import contextlib
 import multiprocessing
 import resource
+import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 
 import numpy as np
 import torch
@@ -102,21 +105,46 @@ def size(davis: Path, clip: str = "swing", frames: int = 30) -> None:
 
 @app.command()
 def masks(davis: Path, clip: str = "swing") -> None:
-    """Against a first run: a second mask on the analysed video, and the object cut into five."""
+    """Against a first run: a second mask on the analysed video, and the object cut into ten."""
     _, video, truth = _case(davis, clip)
     rank = np.cumsum(truth[0] > 0).reshape(truth[0].shape) - 1
-    five = (truth[0] > 0) * (1 + 5 * rank // (rank.max() + 1))
+    ten = (truth[0] > 0) * (1 + 10 * rank // (rank.max() + 1))
 
     def row(preset: str) -> tuple[str, float, float, float]:
         stv.segment(list_images(video)[:5], truth[0], preset=preset)
         analysis = stv.analyze(video, preset=preset)
         first, many = (
-            seconds(lambda mask=mask: stv.segment(video, mask, preset=preset)) for mask in (truth[0], five)
+            seconds(lambda mask=mask: stv.segment(video, mask, preset=preset)) for mask in (truth[0], ten)
         )
-        return preset, first, seconds(lambda: analysis.segment(five == 3)) / first, many / first
+        return preset, first, seconds(lambda: analysis.segment(ten == 5)) / first, many / first
 
     rows = [row(preset) for preset in PRESETS]
-    table(("preset", "first run, seconds", "second mask, ratio", "five objects, ratio"), rows)
+    table(("preset", "first run, seconds", "second mask, ratio", "ten objects, ratio"), rows)
+
+
+@app.command()
+def start(davis: Path, clip: str = "swing", frames: int = 25, turns: int = 3) -> None:
+    """Seconds of `stv segment` on a short clip as a whole process, and of importing torch alone."""
+    case = _case(davis, clip)
+
+    def process(*arguments: str | Path) -> float:
+        command = [sys.executable, *arguments]
+        return median(
+            seconds(partial(subprocess.run, command, check=True, capture_output=True)) for _ in range(turns)
+        )
+
+    rows = [("import torch", process("-c", "import torch"))]
+    with tempfile.TemporaryDirectory() as folder:
+        video = Path(folder, "frames")
+        video.mkdir()
+        for path in list_images(case.video)[:frames]:
+            shutil.copy(path, video)
+        mask = Path(folder, "mask.png")
+        Image.fromarray(case.truth[0]).save(mask)
+        for preset in ("accurate", "fast", "paper"):
+            options = "-o", Path(folder, preset), "--preset", preset
+            rows.append((preset, process("-m", "stv_torch", "segment", video, mask, *options)))
+    table((f"{frames} frames", "seconds"), rows)
 
 
 @app.command()
