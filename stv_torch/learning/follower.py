@@ -134,7 +134,7 @@ class LearnedFollower:
         found = None
         if self._memory and self._settings.memory:
             every = self._pace.interval(self._settings.memory.every)
-            self._memory.advance(index, leg, every, last, regions.lost, helper)
+            self._memory.advance(index, leg, every, last, regions.lost, regions.in_doubt, helper)
             found = self._memory.find(regions.lost)
         region = self._prior_model.surroundings(last, found)
         if index + leg.step in leg and self._is_wide(index + leg.step):
@@ -201,7 +201,7 @@ class LearnedFollower:
             estimate = Estimate(probabilities, prior.patch)
             visible = regions.shares(estimate.areas())
         if self._memory:
-            returning = regions.lost & (visible >= LOST)
+            returning = regions.in_doubt & (visible >= LOST)
             estimate = self._memory.without_strangers(
                 observation.number, estimate, returning, regions.usual_area
             )

@@ -111,15 +111,23 @@ class SemanticMemory:
         self._begin_at(number, None)
 
     def advance(
-        self, number: int, leg: range, every: int, last: Estimate, lost: np.ndarray, helper: Helper
+        self,
+        number: int,
+        leg: range,
+        every: int,
+        last: Estimate,
+        lost: np.ndarray,
+        in_doubt: np.ndarray,
+        helper: Helper,
     ) -> None:
         """Get ready to read frame `number`, with a match on the multiples of `every`.
 
         Those look around the `last` estimate, or at the whole frame if any of the (N,) objects is `lost`.
+        One that is `in_doubt` keeps its last sighting.
         """
         self._boxes.append(None if lost.any() else box_of(last))
         if self._recent:
-            self._sightings |= dict.fromkeys(np.flatnonzero(~lost).tolist(), self._recent[0])
+            self._sightings |= dict.fromkeys(np.flatnonzero(~in_doubt).tolist(), self._recent[0])
         newest = self._matches[-1].frame.number
         latest = next(reversed(self._begun), newest)
         # A frame's tokens are begun half an interval before they are needed, to run beside other work.

@@ -22,6 +22,7 @@ from stv_torch.memory.encoding import Encoder
 from stv_torch.memory.given import MOST_FRAMES, choose_frames
 from stv_torch.memory.matching import LabelledFrame, look_alikes, rebalanced, resemblance, vote
 from stv_torch.memory.readout import Readout
+from stv_torch.memory.recognition import recognised
 from stv_torch.memory.semantic import MemorySettings, SemanticMemory
 from stv_torch.presets import PRESETS
 from stv_torch.run.opening import OpenClip, Options
@@ -54,7 +55,8 @@ def readings(video, keyframes, legs, every=lambda _: 4):
                 memory.restart(leg[0], keyframes[leg[0]].seed())
             for number in leg[1:]:
                 areas = np.full(len(keyframes[0].speaks_of) - 1, 400)
-                memory.advance(number, leg, every(number), keyframes[0].seed(), areas > 0, helper)
+                lost = areas > 0
+                memory.advance(number, leg, every(number), keyframes[0].seed(), lost, lost, helper)
                 found[number] = memory.read(number, footage.grid, areas).labels.argmax(0).numpy()
     return memory, found
 
@@ -210,7 +212,14 @@ def test_an_object_that_returns_far_from_where_it_left_is_found():
 
 
 @pytest.mark.parametrize("is_stranger", [False, True])
-def test_what_enters_where_the_object_left_gets_its_mask_only_if_it_is_the_object(is_stranger):
+@pytest.mark.parametrize("glimpses_passed", [0, 1])
+def test_what_enters_where_the_object_left_gets_its_mask_only_if_it_is_the_object(
+    is_stranger, glimpses_passed, monkeypatch
+):
+    passes = iter([1.0] * glimpses_passed)  # A sliver of anything may look like the object.
+    monkeypatch.setattr(
+        "stv_torch.memory.semantic.recognised", lambda *args: next(passes, 0) or recognised(*args)
+    )
     cat, cup = skimage.data.chelsea()[60:280:6, 120:340:6], skimage.data.coffee()[60:319:7, 160:419:7]
     video = np.stack([np.pad(skimage.data.rocket()[:400:4, :600:4], ((0, 0), (0, 90), (0, 0)))] * 14)
     truth = np.zeros(video.shape[:3], np.uint8)

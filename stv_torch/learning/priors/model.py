@@ -62,7 +62,7 @@ class PriorModel:
     def observe(self, estimate: Estimate, *, is_given: bool = False) -> None:
         """Take in the newest estimate."""
         regions = self.regions
-        regions.observe(estimate.areas())
+        regions.observe(estimate.areas(), is_given=is_given)
         self._was_given = is_given
         if is_given and self._priors.splits:
             self._splits = self._priors.splits(len(regions.visible))

@@ -8,6 +8,9 @@ from stv_torch.core.patches import Patch
 FAR = 1e3
 HIDDEN = 0.4  # An object with less than this share of its usual area is searched for.
 LOST = 0.1  # With less than this it is looked for in the whole frame. It needs as much to be found.
+_WHOLE = (
+    0.8  # A lost object is in doubt until it shows this much, since a sliver of anything may pass for it.
+)
 EXPECTED_SHARE = 0.1  # Of a cell, for an object to be expected in it.
 AREA_RATE = 0.1  # How fast the usual area follows,
 SLOW_AREA_RATE = 0.02  # and how fast while the area is in doubt, as through an occlusion.
@@ -28,6 +31,7 @@ class SearchRegions:
     def __init__(self, objects: int) -> None:
         self.usual_area = np.zeros(objects)  # in pixels of the frame
         self.visible = np.ones(objects)  # the last area, as a share of the usual one
+        self.in_doubt = np.zeros(objects, bool)  # whether what is taken for it may be a stranger
         self._leap = np.zeros(objects)  # 1 when it has just vanished, and then fading
         self._last: tuple[np.ndarray, Patch] | None = None
 
@@ -60,7 +64,7 @@ class SearchRegions:
         """(N,) areas as shares of the usual ones."""
         return area / np.maximum(self.usual_area, 1e-6)
 
-    def observe(self, area: np.ndarray) -> None:
+    def observe(self, area: np.ndarray, *, is_given: bool = False) -> None:
         """Take in the (N,) areas of the newest frame."""
         usual = np.where(self.known, self.usual_area, area)
         was_whole = self.visible > 1 - HIDDEN
@@ -68,10 +72,12 @@ class SearchRegions:
         self._leap = np.maximum(was_whole, _LEAP_FADE * self._leap) * (self.visible < HIDDEN / 2)
         rate = np.where(self.visible < HIDDEN, SLOW_AREA_RATE, AREA_RATE)
         self.usual_area = usual + rate * (area - usual)
+        self.in_doubt = self.lost | (self.in_doubt & (self.visible < _WHOLE) & (not is_given))
 
     def lose(self, grid: Patch) -> None:
         """After a cut, every object may be anywhere, or nowhere."""
         self.visible = np.zeros_like(self.visible)
+        self.in_doubt = self.known
         self._last = np.zeros((len(self.visible), *grid.size), np.float32), grid
 
     def distances(self, expected: np.ndarray, grid: Patch, back: np.ndarray) -> np.ndarray:
