@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from stv_torch.core.grids import from_host
 
@@ -20,10 +21,18 @@ def import_timm() -> ModuleType:
     return timm
 
 
+class _SchedulesOnHost(TorchFunctionMode):
+    """Older timm reads its drop rates from a `linspace`, which has no values on the meta device."""
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        place = {"device": "cpu"} if function is torch.linspace else {}
+        return function(*arguments, **{**(options or {}), **place})
+
+
 def timm_model(name: str, weights: dict[str, Tensor], **options: Any) -> Any:
     """A frozen timm model that holds `weights`. No random numbers are drawn for weights of its own."""
     timm = import_timm()
-    with torch.device("meta"):
+    with torch.device("meta"), _SchedulesOnHost():
         model = timm.create_model(name, **options)
     model.load_state_dict(weights, assign=True)
     return model.eval().requires_grad_(False)

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 
 from stv_torch.core.devices import fastest_dtype
 from stv_torch.models import int8
+from stv_torch.models.building import import_timm, timm_model
 from stv_torch.models.catalogue import DINO, RESNET
 from stv_torch.models.dino import Dino
 from stv_torch.models.filter_bank import FilterBank
@@ -113,3 +114,11 @@ def test_with_onednn_switched_off_the_plain_network_runs(monkeypatch):
     with torch.no_grad():
         plain = ResNetStages(weights_of(RESNET), CPU, torch.float32)
         assert torch.equal(load_backbone(CPU)(images)[3], plain(images)[3])
+
+
+def test_a_model_is_built_by_a_timm_that_reads_its_drop_rates_from_a_tensor(monkeypatch):
+    def create_model(name):
+        return torch.nn.Sequential(*(torch.nn.Dropout(rate.item()) for rate in torch.linspace(0, 0.5, 2)))
+
+    monkeypatch.setattr(import_timm(), "create_model", create_model)
+    assert [layer.p for layer in timm_model("old", {})] == [0, 0.5]
