@@ -70,7 +70,8 @@ def compare(clips: Iterable[Case], variants: Mapping[str, Preset]) -> dict[str, 
 def varied(clip: OpenClip, preset: Preset) -> OpenClip:
     """The same video with another preset, sharing whatever that leaves the same."""
     other = copy.copy(clip)
-    other.preset, other.windows = preset, clip.windows.regrouped(preset.grouping)
+    other.preset = preset
+    other.windows = clip.windows.regrouped(preset.grouping)
     return other
 
 

@@ -73,7 +73,8 @@ def _on_every_thread(note: Callable[[str], None]) -> Iterator[None]:
 
 def count(video: Any, mask: Any, preset: str) -> Counts:
     """From a whole run on the CPU. Loading the backbone, which a process does once, is left out."""
-    clip, events = OpenClip(video, Options.of(preset, device="cpu")), list[tuple[str, str]]()
+    clip = OpenClip(video, Options.of(preset, device="cpu"))
+    events = list[tuple[str, str]]()
     as_on_a_gpu = mock.patch.object(int8, "is_worthwhile", return_value=False)
     with as_on_a_gpu, _on_every_thread(lambda kind: events.append((kind, clip.stopwatch.stage))):
         ends = [len(events) for _ in clip.start(mask)[1]]

@@ -153,13 +153,12 @@ def corrections(
 
     No column counts a frame that is clicked on in any round. Waits are in units of ten tracked frames.
     """
-    predictor, rows, waits = (
-        stv.VideoPredictor(preset=preset),
-        [],
-        {"a later click": [], "the next frame": []},
-    )
+    predictor = stv.VideoPredictor(preset=preset)
+    rows = []
+    waits = {"a later click": [], "the next frame": []}
     for name, video, truth in cases(davis, split):
-        state, picked = predictor.init_state(video), []
+        state = predictor.init_state(video)
+        picked = []
         for key in np.unique(truth[0])[1:].tolist():
             predictor.add_new_mask(state, 0, key, truth[0] == key)
         frames = predictor.propagate_in_video(state)
@@ -186,7 +185,8 @@ def _click(
     predictor: stv.VideoPredictor, state: dict, frame: int, truth: np.ndarray, times: int
 ) -> list[float]:
     """Correct `frame.object_id`. Returns the seconds of each answer."""
-    key, spent = frame.object_id, []
+    key = frame.object_id
+    spent = []
     for _ in range(times):
         found = (predictor.frame_result(state, frame).mask == key).cpu().numpy()
         if (click := next_click(found, truth)) is not None:

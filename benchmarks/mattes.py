@@ -85,7 +85,9 @@ def compose(
         layer = cv2.GaussianBlur(layer, (0, 0), 2.5 * scale)
     backdrop = photograph(back, width + 2 * FRAMES, height)
     noise = np.random.default_rng(0)
-    frames, alphas, colours = [], [], []
+    frames = []
+    alphas = []
+    colours = []
     for t in range(FRAMES):
         moments = t + (np.linspace(-0.5, 0.5, 15) if edge == "motion" else np.zeros(1))
         places = (np.array([360, 240]) - 180 * zoom + moments[:, None] * step) * scale

@@ -68,7 +68,8 @@ def scrub(page: Any, hand: Hand, label: str, seed: int) -> None:
         page.mouse.move(box["x"] + share * box["width"], box["y"] + 10)
         time.sleep(0.015)
     page.mouse.up()
-    gaps, waits = np.diff([moment for moment, _ in page.evaluate("seen")]), []
+    gaps = np.diff([moment for moment, _ in page.evaluate("seen")])
+    waits = []
     for frame in np.random.default_rng(seed).integers(_FRAMES, size=10).tolist():
         start = time.perf_counter()
         hand.scrub(frame, _FRAMES)
@@ -83,7 +84,8 @@ def long(path: Path, preset: str, tracked: int) -> None:
     if not path.exists():
         make_long(path, _SIZE)
     with tempfile.TemporaryDirectory() as out, new_browser() as browser, new_page(browser) as (page, _):
-        hand, start = Hand(page, _SIZE), time.perf_counter()
+        hand = Hand(page, _SIZE)
+        start = time.perf_counter()
         with program(path, out, "--no-browser", "--preset", preset) as (server, link):
 
             def memory(label: str) -> None:

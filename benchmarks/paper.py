@@ -43,7 +43,8 @@ def sequences(davis: Path, published: Path, split: str = "table") -> None:
 @app.command()
 def sweeps(davis: Path, split: str = "quick", plot: Path = Path("sweeps.png")) -> None:
     """J against K, the cells of the clustering, and against N, the neighbours of the walk."""
-    cells, neighbours = (400, 1200, 2400), (4, 8, 20)
+    cells = (400, 1200, 2400)
+    neighbours = (4, 8, 20)
     variants = {"K=1200": PAPER} | {f"K={k}": _grouped(cells=k) for k in cells}
     means = _print(
         davis, split, variants | {f"N={n}": replace(PAPER, walk=Walk(neighbours=n)) for n in neighbours}

@@ -44,7 +44,8 @@ def cutie(variant: str, folder: Path, mask: Tensor, device: torch.device) -> Ite
     config.model = OmegaConf.merge(
         *(OmegaConf.load(configs / f"model/{name}.yaml") for name in ("base", variant))
     )
-    config.mem_every, config.use_long_term = 5, False
+    config.mem_every = 5
+    config.use_long_term = False
     encoders = {name: _untrained(getattr(resnet, name)) for name in ("resnet18", "resnet50")}
     with mock.patch.multiple(resnet, **encoders):
         core = InferenceCore(CUTIE(config).to(device).eval(), config)

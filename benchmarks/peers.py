@@ -33,7 +33,8 @@ def time_peer(
 ) -> float:
     """Seconds a frame, over as many frames as fit in the budget. Later ones are slower."""
     with torch.inference_mode(), torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-        masks, spent = peer(frames, mask, device), []
+        masks = peer(frames, mask, device)
+        spent = []
         list(islice(masks, _WARM_FRAMES))
         while sum(spent) < budget and len(spent) + _WARM_FRAMES < len(open_video(frames)):
             spent.append(seconds(lambda: next(masks).cpu()))
@@ -85,7 +86,8 @@ def main(
     ),
     plot: Path = Path("speed.png"),
 ) -> None:
-    chosen, ids = resolve_device(device), torch.from_numpy(MaskReader().read(mask).ids > 0).long()
+    chosen = resolve_device(device)
+    ids = torch.from_numpy(MaskReader().read(mask).ids > 0).long()
     timers = {preset: partial(time_preset, preset, frames, mask, chosen, flow) for preset in _PRESETS}
     chosen_peers = {name: PEERS[name] for name in peer or PEERS}
     for name, model in chosen_peers.items():

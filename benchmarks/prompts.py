@@ -33,7 +33,8 @@ def print_with_mean(header: list[str], rows: list[list]) -> None:
 def tight_box(truth: np.ndarray) -> tuple[int, int, int, int]:
     """The (x0, y0, x1, y1) of an (H, W) mask's outermost pixels."""
     rows, columns = np.nonzero(truth)
-    x0, y0 = int(columns.min()), int(rows.min())
+    x0 = int(columns.min())
+    y0 = int(rows.min())
     return x0, y0, max(int(columns.max()), x0 + 1), max(int(rows.max()), y0 + 1)
 
 
@@ -174,7 +175,8 @@ def keyframes(davis: Path, split: str = "quick", preset: str = "accurate") -> No
     """J from the first mask, from the last, and with one correction. No column counts a corrected frame."""
     rows = []
     for name, video, truth in cases(davis, split):
-        analysis, last = stv.analyze(video, preset=preset), len(truth) - 1
+        analysis = stv.analyze(video, preset=preset)
+        last = len(truth) - 1
         first = analysis.segment(truth[0])
         corrected = len(truth) // 2, first.frames_to_correct()[0]
         prompts = [{last: truth[last]}, *({0: truth[0], frame: truth[frame]} for frame in corrected)]

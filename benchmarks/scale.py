@@ -68,7 +68,8 @@ def _commanded(arguments: list[str]) -> tuple[float, float]:
 @app.command()
 def length(davis: Path, preset: str = "accurate", clip: str = "swing") -> None:
     """`stv segment` on 100 and 1,000 frames of a clip whose first 51 are played back and forth."""
-    case, rows = _case(davis, clip), []
+    case = _case(davis, clip)
+    rows = []
     files = list_images(case.video)
     for count in (100, 1000):
         order = [50 - abs(t % 100 - 50) for t in range(count)]
@@ -90,7 +91,8 @@ def length(davis: Path, preset: str = "accurate", clip: str = "swing") -> None:
 @app.command()
 def size(davis: Path, clip: str = "swing", frames: int = 30) -> None:
     """A clip enlarged to 4K."""
-    case, rows = _case(davis, clip), []
+    case = _case(davis, clip)
+    rows = []
     truth = np.stack([resize_labels(torch.from_numpy(ids), (2160, 3840)) for ids in case.truth[:frames]])
     with tempfile.TemporaryDirectory() as folder:
         for path in list_images(case.video)[:frames]:
@@ -154,7 +156,9 @@ def raft(davis: Path, weights: Path, clip: str = "swing") -> None:
     frames = torch.from_numpy(np.stack([Image.open(path).resize((424, 240)) for path in files])).permute(
         0, 3, 1, 2
     )
-    ours, images, flows = Raft(weights=weights, dtype=torch.float32), frames.contiguous() / 127.5 - 1, []
+    ours = Raft(weights=weights, dtype=torch.float32)
+    images = frames.contiguous() / 127.5 - 1
+    flows = []
     plain = Raft(weights=weights).model
 
     def plainly(count: int) -> None:
@@ -163,7 +167,8 @@ def raft(davis: Path, weights: Path, clip: str = "swing") -> None:
 
     plainly(2)
     ours(frames[:2])
-    slow, quick = seconds(lambda: plainly(9)), seconds(lambda: flows.append(torch.cat(ours(frames))))
+    slow = seconds(lambda: plainly(9))
+    quick = seconds(lambda: flows.append(torch.cat(ours(frames))))
     difference = f"{(flows[-1] - flows[-2]).abs().mean():.1e}"
     table(
         ("model", "torchvision, s", "ours, s", "ratio", "mean difference, px"),

@@ -19,8 +19,10 @@ def demo_clip(frames: int = 48, size: Size = (360, 640)) -> tuple[np.ndarray, np
         data.rocket(), (round(width * 1.35), round(height * 1.35)), interpolation=cv2.INTER_AREA
     )
     brick = np.dstack([data.brick()[:, 200:260] * tint for tint in (1.0, 0.85, 0.7)]).astype(np.uint8)
-    cat, cup = _cut_out(data.chelsea()[10:290, 90:390], 3), _cut_out(data.coffee()[20:380, 90:490], 0)
-    video, masks = [], []
+    cat = _cut_out(data.chelsea()[10:290, 90:390], 3)
+    cup = _cut_out(data.coffee()[20:380, 90:490], 0)
+    video = []
+    masks = []
     for time in np.linspace(0, 1, frames):
         shift = np.array([[1, 0, -0.3 * width * time], [0, 1, -height * (0.17 + 0.08 * math.sin(4 * time))]])
         picture = cv2.warpAffine(scenery, shift, (width, height)).astype(np.float32)

@@ -114,9 +114,8 @@ PRESETS = {
                 paste_side=145,
                 smoothing_radius=2,
                 priors=Priors(calm=0.5),
-                memory=MemorySettings(
-                    tokens=300, every=8, components=0
-                ),  # Carried so far, tokens blur edges.
+                # Carried over so many frames, tokens as features would blur the edges.
+                memory=MemorySettings(tokens=300, every=8, components=0),
             ),
         ),
         Preset(

@@ -38,7 +38,8 @@ _TILE = 400
 
 def overlay(frame: Any, mask: Any) -> Image.Image:
     """A frame with each object of an (H, W) mask tinted and outlined."""
-    pixels, ids = _pixels(frame), as_array(mask)
+    pixels = _pixels(frame)
+    ids = as_array(mask)
     if ids.shape != pixels.shape[:2]:
         raise InputError(f"the mask must be {pixels.shape[:2]} like the frame, got {ids.shape}")
     return Image.fromarray(tinted(pixels, ids, davis_palette()))
@@ -54,7 +55,8 @@ def flow(field: Tensor) -> Image.Image:
 def trajectories(frame: Any, tracks: Trajectories, index: int) -> Image.Image:
     """Frame `index` with the recent past of a sample of its trajectories, coloured by their length."""
     image = Image.fromarray(_pixels(frame) // 2)
-    tracks, pen = tracks.resized((image.height, image.width)), ImageDraw.Draw(image)
+    tracks = tracks.resized((image.height, image.width))
+    pen = ImageDraw.Draw(image)
     alive = tracks.index[tracks.on_frame(index)]
     shown = torch.isin(tracks.index, alive[:: len(alive) // _MOST_TAILS + 1])
     shown &= (tracks.frame <= index) & (tracks.frame >= index - _TAIL)
@@ -118,7 +120,8 @@ def decision_graph(density: Tensor, delta: Tensor, centres: Tensor | None = None
 def sheet(images: Sequence[Image.Image], captions: Sequence[str] = (), columns: int = 3) -> Image.Image:
     """Images side by side at one width, each under its caption."""
     tiles = [image.resize((_TILE, max(1, image.height * _TILE // image.width))) for image in images]
-    columns, header = min(columns, len(tiles)), 20 if captions else 0
+    columns = min(columns, len(tiles))
+    header = 20 if captions else 0
     height = max(tile.height for tile in tiles) + header + 4
     page = Image.new(
         "RGB", (columns * (_TILE + 4) - 4, math.ceil(len(tiles) / columns) * height - 4), "white"

@@ -74,7 +74,8 @@ def evaluate(
     from stv_torch.evaluation.datasets import find_clips
     from stv_torch.evaluation.scoring import guarded, score_clip
 
-    clips, score = find_clips(root, split), functools.partial(score_clip, results=results)
+    clips = find_clips(root, split)
+    score = functools.partial(score_clip, results=results)
     if not any((results / clip.name).is_dir() for clip in clips):
         raise InputError(
             f"{results}: has no folder for any sequence of {split}; give the folder that holds them"

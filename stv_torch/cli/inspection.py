@@ -20,13 +20,16 @@ _GRAPH_TRAJECTORIES = 150
 
 def stage_pictures(clip: OpenClip, masks: Masks | None, index: int) -> Iterator[tuple[str, Image.Image]]:
     """Named pictures of frame `index`. With `masks`, they go on to each stage's probabilities."""
-    footage, windows = clip.footage, clip.windows
+    footage = clip.footage
+    windows = clip.windows
     editor = clip.editor()
     if masks is not None:
         editor.table, edits = read_edits(masks, footage.video)
         editor.apply(split_corrections(edits)[0])
-    frame, window = footage.frame(index), windows.number_of(index)
-    groups, seen = windows.super_trajectories(window), windows.frames(window)
+    frame = footage.frame(index)
+    window = windows.number_of(index)
+    groups = windows.super_trajectories(window)
+    seen = windows.frames(window)
     if len(footage) > 1:
         yield (
             "flow",
@@ -51,10 +54,8 @@ def stage_pictures(clip: OpenClip, masks: Masks | None, index: int) -> Iterator[
         descriptors = describe_trajectories(tracks, footage.working_frames(seen), step)
         gaps = (descriptors[:, :2] - descriptors[:, :2].mean(0)).norm(dim=1)
         central = descriptors[gaps.argsort()[:_GRAPH_TRAJECTORIES]][None]
-        distances, valid = (
-            trajectory_distances(central, central),
-            torch.ones_like(central[..., 0], dtype=torch.bool),
-        )
+        distances = trajectory_distances(central, central)
+        valid = torch.ones_like(central[..., 0], dtype=torch.bool)
         densities = density(distances, valid)
         graph = densities, delta(distances, densities, valid), density_peaks(distances, valid, 4)
         yield "density-delta", viz.decision_graph(*(values[0] for values in graph))

@@ -2,10 +2,7 @@
 
 import contextlib
 import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -14,6 +11,7 @@ from stv_torch.core.devices import Helper, own_modes, upload
 from stv_torch.core.grids import bounded_size, resize
 from stv_torch.core.heap import trim_heap
 from stv_torch.core.patches import Patch
+from stv_torch.core.recent import Recent
 from stv_torch.core.stopwatch import Stopwatch
 from stv_torch.io.video.frames import Video
 from stv_torch.io.video.live import LiveVideo
@@ -29,44 +27,6 @@ _WORKING_FRAMES = 56  # Those read ahead, and those back to the memory's last ma
 
 # The flow between a run of frames, at working size, on the host or on the footage's device.
 FlowSource = Callable[["Footage", range], Flow]
-Key = TypeVar("Key", bound=Hashable)
-Value = TypeVar("Value")
-
-
-class Recent(Generic[Value]):
-    """The `size` values of a function that were made last, or all of them. Threads share the work.
-
-    Use does not keep a value: that would push out those that were made ahead and are yet to be used.
-    """
-
-    def __init__(self, size: int | None) -> None:
-        self.size = size
-        self._values: OrderedDict[Hashable, Future[Value]] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def __contains__(self, index: Hashable) -> bool:
-        return index in self._values
-
-    def hold_at_least(self, size: int) -> None:
-        """Make room for so many values."""
-        if self.size is not None:
-            self.size = max(self.size, size)
-
-    def get(self, index: Key, make: Callable[[Key], Value]) -> Value:
-        """The value for `index`, made now if it is not held."""
-        own: Future[Value] = Future()
-        with self._lock:
-            future = self._values.setdefault(index, own)
-            if self.size is not None and len(self._values) > self.size:
-                self._values.popitem(last=False)
-        if future is own:
-            try:
-                own.set_result(make(index))
-            except BaseException as error:
-                with self._lock:
-                    self._values.pop(index, None)
-                own.set_exception(error)
-        return future.result()
 
 
 class Footage:
@@ -79,7 +39,10 @@ class Footage:
     def __init__(
         self, video: Video, flow: FlowSource, device: torch.device, stopwatch: Stopwatch, *, keep: bool
     ) -> None:
-        self.video, self.device, self.stopwatch, self._flow = video, device, stopwatch, flow
+        self.video = video
+        self.device = device
+        self.stopwatch = stopwatch
+        self._flow = flow
         self.size = video.size
         self.working_size = bounded_size(video.size, WORKING_PIXELS)
         self.grid = Patch.covering(self.size, self.working_size)
@@ -159,7 +122,9 @@ class Footage:
 
     def ahead(self, frames: range) -> Iterator[int]:
         """Each of `frames`, while one thread decodes the next ones and another estimates their flow."""
-        decoder, estimator, asked = Helper(self.device), Helper(self.device), set()
+        decoder = Helper(self.device)
+        estimator = Helper(self.device)
+        asked = set()
         try:
             for position, index in enumerate(frames):
                 for pair in frames[position : position + self._lead + 1]:

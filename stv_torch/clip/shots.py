@@ -10,29 +10,34 @@ from stv_torch.core.opencv import cv2
 _STRIDE = 4  # Working pixels between the points that are looked at.
 _LEVELS = 6  # Of each colour, in a scene's histogram.
 # The likeness of two frames' colours. Neighbours within a shot have 0.96 or more.
-_SAME_SHOT, _SAME_SCENE = 0.95, 0.9
+_SAME_SHOT = 0.95
+_SAME_SCENE = 0.9
 # The share of trajectories that end at a cut. A whip pan ends up to 0.93, but keeps the colours.
-_CUT, _CUT_WITHIN_SCENE = 0.8, 0.95
+_CUT = 0.8
+_CUT_WITHIN_SCENE = 0.95
 _SUSPECT_FLOW = 0.25  # Its mean reliability.
 _MOST_COLOUR_STEP = 0.12  # A trajectory whose colour, in [0, 1], jumps further has ended.
 # Forward and backward flow may differ by this many squared working pixels, and this share of its square.
-FLOW_NOISE, FLOW_ERROR = 2.0, 0.05
+FLOW_NOISE = 2.0
+FLOW_ERROR = 0.05
 
 
 class Shots:
     """Follows one pass through a video, from a frame of the scene that the objects were given in."""
 
     def __init__(self, footage: Footage, index: int) -> None:
-        self._footage, self.is_elsewhere = footage, False  # whether the newest frame is of another scene
+        self._footage = footage
+        self.is_elsewhere = False  # whether the newest frame is of another scene
         self._last = self._home = scene_colours(footage, index)
 
     def is_cut(self, previous: int, index: int, reliability: float) -> bool:
         """Step on to frame `index`, whose flow has that mean reliability. Most frames cost no wait."""
         colours = scene_colours(self._footage, index)
-        is_alike, self._last = colours @ self._last >= _SAME_SHOT, colours
-        is_cut = (not is_alike or reliability < _SUSPECT_FLOW) and ending_share(
-            self._footage, index, previous
-        ) > (_CUT_WITHIN_SCENE if is_alike else _CUT)
+        is_alike = colours @ self._last >= _SAME_SHOT
+        self._last = colours
+        is_suspect = not is_alike or reliability < _SUSPECT_FLOW
+        most_ending = _CUT_WITHIN_SCENE if is_alike else _CUT
+        is_cut = is_suspect and ending_share(self._footage, index, previous) > most_ending
         self.is_elsewhere = (is_cut or self.is_elsewhere) and bool(colours @ self._home < _SAME_SCENE)
         self._home = self._home if self.is_elsewhere else colours
         return is_cut

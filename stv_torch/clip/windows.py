@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stv_torch.clip.footage import Footage, Recent
+from stv_torch.clip.footage import Footage
 from stv_torch.core.devices import batch_size
 from stv_torch.core.grids import as_colours
+from stv_torch.core.recent import Recent
 from stv_torch.motion.super_trajectories import SuperTrajectories, cluster_trajectories
 from stv_torch.motion.tracking import track
 from stv_torch.motion.trajectories import Trajectories
@@ -46,7 +47,8 @@ class Windows:
     """Super-trajectories and regions by window, made on demand. With `keep`, each is made once."""
 
     def __init__(self, footage: Footage, grouping: Grouping, *, keep: bool) -> None:
-        self.footage, self.grouping = footage, grouping
+        self.footage = footage
+        self.grouping = grouping
         self._groups: Recent[SuperTrajectories] = Recent(None if keep else 1)
         self._regions: Recent[Regions] = Recent(None if keep else 1)
         self._neighbours: Recent[Neighbours] = Recent(2 * len(self) if keep else 1)
@@ -58,7 +60,8 @@ class Windows:
         """The same windows with another grouping of trajectories. They share their regions."""
         other = copy.copy(self)
         if grouping != self.grouping:
-            other.grouping, other._groups = grouping, Recent(self._groups.size)
+            other.grouping = grouping
+            other._groups = Recent(self._groups.size)
         return other
 
     def number_of(self, frame: int) -> int:
@@ -89,9 +92,15 @@ class Windows:
 
     def joined(self) -> SuperTrajectories:
         """Those of all windows on their own frames, in pixels of the full-size frames."""
-        points, frames, indices, labels, count, groups = [], [], [], [], 0, 0
+        points = []
+        frames = []
+        indices = []
+        labels = []
+        count = 0
+        groups = 0
         for window in range(len(self)):
-            grouped, core = self.super_trajectories(window), self.core(window)
+            grouped = self.super_trajectories(window)
+            core = self.core(window)
             part = grouped.trajectories.resized(self.footage.size)
             frame = part.frame + self.frames(window).start
             own = (frame >= core.start) & (frame < core.stop)
@@ -101,7 +110,8 @@ class Windows:
             frames.append(frame[own])
             indices.append(index + count)
             labels.append(label + groups)
-            count, groups = count + len(kept), groups + len(used)
+            count = count + len(kept)
+            groups = groups + len(used)
         trajectories = Trajectories(
             points=torch.cat(points),
             frame=torch.cat(frames),
@@ -143,16 +153,21 @@ class Windows:
 
     def _motions(self, leg: range) -> Iterator[RegionMotion]:
         window, frames = self.within(leg)
-        (labels, descriptors), flow = self.regions(window), self.footage.flow_between
-        count, first, onward = descriptors.shape[1], labels[frames[0]], flow(leg[0], leg[1])
+        labels, descriptors = self.regions(window)
+        flow = self.footage.flow_between
+        count = descriptors.shape[1]
+        first = labels[frames[0]]
+        onward = flow(leg[0], leg[1])
         yield RegionMotion.of(first, first, -onward, onward, count)  # As if it had come the way it goes on.
         for frame, (before, index) in zip(frames[1:], pairwise(leg), strict=True):
             fields = flow(index, before), flow(before, index)
             yield RegionMotion.of(labels[frame], labels[frame - leg.step], *fields, count)
 
     def _group(self, window: int) -> SuperTrajectories:
-        footage, frames = self.footage, self.frames(window)
-        flow, pictures = footage.flow(frames), footage.working_frames(frames)
+        footage = self.footage
+        frames = self.frames(window)
+        flow = footage.flow(frames)
+        pictures = footage.working_frames(frames)
         with footage.stopwatch("trajectories"):
             trajectories = self.grouping.tracker(pictures, flow, spacing=self.grouping.spacing)
         with footage.stopwatch("super-trajectories"):
@@ -161,7 +176,9 @@ class Windows:
     def _describe(self, window: int) -> Regions:
         from kornia.color import rgb_to_lab  # kornia takes a second to import.
 
-        footage, labels, descriptors = self.footage, [], []
+        footage = self.footage
+        labels = []
+        descriptors = []
         pictures = footage.working_frames(self.frames(window))
         for batch in pictures.split(batch_size(100 * pictures[0].numel(), footage.device)):
             with footage.stopwatch("superpixels"):

@@ -49,7 +49,8 @@ def _with_background(objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     levels = np.concatenate(
         [255 - objects.sum(0, np.uint16, keepdims=True).clip(0, 255).astype(np.uint8), objects]
     )
-    best, labels = levels[0], np.zeros_like(levels[0])
+    best = levels[0]
+    labels = np.zeros_like(levels[0])
     for label, level in enumerate(objects, 1):  # Many times faster than argmax along the first axis.
         labels[level > best] = label
         best = np.maximum(best, level)
@@ -75,7 +76,8 @@ class _Axis(NamedTuple):
 
 
 def _axes(patch: Patch, frame: Tensor) -> list[_Axis]:
-    axes, spans = [], patch.pixels(size_of(frame))
+    axes = []
+    spans = patch.pixels(size_of(frame))
     for span, first, step, side in zip(
         spans, (patch.y, patch.x), (patch.step_y, patch.step_x), patch.size, strict=True
     ):
@@ -97,7 +99,8 @@ def _boundary_pixels(
     """Batches of (M,) flat pixels near a change of class, and their (M, C) levels."""
     if patch == Patch.covering(size_of(frame), size_of(frame)):
         return
-    device, (rows, columns) = frame.device, _axes(patch, frame)
+    device = frame.device
+    rows, columns = _axes(patch, frame)
     changes = cv2.morphologyEx(coarse, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > 0
     y, x = np.divmod(np.flatnonzero(changes), patch.size[1])
     has_pixels = np.isin(y, rows.cells) & np.isin(x, columns.cells)  # A zoomed grid is finer than the frame.
@@ -106,7 +109,8 @@ def _boundary_pixels(
     colours = frame.permute(1, 2, 0).flatten(0, 1)
     step = batch_size(int((patch.step_x + 1) * (patch.step_y + 1) * (120 + 4 * len(levels))), device)
     for part in (slice(start, start + step) for start in range(0, len(y), step)):
-        (top, above, down), (left, beside, across) = rows.around(y[part]), columns.around(x[part])
+        top, above, down = rows.around(y[part])
+        left, beside, across = columns.around(x[part])
         pixels = from_host((top[..., None] * frame.shape[2] + left[:, None]).ravel(), device, np.int64)
         nine = from_host((above[..., None] * patch.size[1] + beside[:, None]).ravel(), device, np.int64)
         # With the cells innermost, every operation runs over long contiguous rows.

@@ -64,7 +64,8 @@ def look_up(maps: Tensor, places: Tensor, padding: str = "border", *, corners: b
     grid = places.permute(0, 2, 3, 1)
     if padding == "border" and not has_all_operators(maps.device):  # Stop at the outermost pixels' centres.
         limit = xy(1 - (not corners) / maps.shape[-1], 1 - (not corners) / maps.shape[-2], maps.device)
-        grid, padding = grid.clamp(-limit, limit), "zeros"
+        grid = grid.clamp(-limit, limit)
+        padding = "zeros"
     return F.grid_sample(maps, grid, padding_mode=padding, align_corners=corners)
 
 
@@ -111,7 +112,8 @@ def dilate(values: Tensor, radius: int) -> Tensor:
     """The largest of the (..., H, W) values within `radius` across and down. Faster than max-pooling."""
     for _ in range(radius):
         for axis in (-1, -2):
-            before, length = values, values.shape[axis] - 1
+            before = values
+            length = values.shape[axis] - 1
             values = before.clone()
             for target, source in ((0, 1), (1, 0)):
                 part = values.narrow(axis, target, length)

@@ -50,7 +50,8 @@ class Patch:
 
     def places(self, frame: Size, device: torch.device) -> Tensor:
         """(1, 2, h, w) its points as the places at which `look_up` reads maps of the whole frame."""
-        (x, y), (height, width) = self.lines(), self.size
+        x, y = self.lines()
+        height, width = self.size
         lines = from_host(np.concatenate([(2 * x + 1) / frame[1], (2 * y + 1) / frame[0]]) - 1, device)
         return torch.stack([lines[:width].expand(height, -1), lines[width:, None].expand(-1, width)])[None]
 

@@ -63,7 +63,8 @@ def unroll(sizes: Tensor) -> tuple[Tensor, Tensor]:
 
 def group_members(groups: Tensor, count: int, most: int) -> Tensor:
     """A (count, most) table of each group's items, padded with -1. Larger groups are thinned evenly."""
-    order, sizes = groups.argsort(stable=True), group_size(groups, count)[:, None]
+    order = groups.argsort(stable=True)
+    sizes = group_size(groups, count)[:, None]
     slots = torch.arange(most, device=groups.device)
     ranks = slots * sizes.clamp_min(most) // most
     members = order[(sizes.cumsum(0) - sizes + ranks).clamp_max(len(order) - 1)]
@@ -75,7 +76,8 @@ def group_blocks(groups: Tensor, count: int, width: int) -> tuple[Tensor, Tensor
 
     Blocks are in the order of their groups. A group's last block is filled with its last item.
     """
-    order, sizes = groups.argsort(stable=True), group_size(groups, count)
+    order = groups.argsort(stable=True)
+    sizes = group_size(groups, count)
     blocks = (sizes + width - 1) // width
     group, rank = unroll(blocks)
     ends = sizes.cumsum(0)[group, None]

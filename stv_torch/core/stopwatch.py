@@ -17,7 +17,9 @@ class Stopwatch:
 
     def __init__(self, device: torch.device | None = None) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self._device, self._local, self._lock = device, threading.local(), threading.Lock()
+        self._device = device
+        self._local = threading.local()
+        self._lock = threading.Lock()
 
     @property
     def stage(self) -> str:
@@ -26,15 +28,19 @@ class Stopwatch:
 
     @contextlib.contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
-        outer, self._local.inner = getattr(self._local, "inner", 0.0), 0.0
-        start, around, self._local.stage = self._now(), self.stage, stage
+        outer = getattr(self._local, "inner", 0.0)
+        self._local.inner = 0.0
+        start = self._now()
+        around = self.stage
+        self._local.stage = stage
         try:
             yield
         finally:
             elapsed = self._now() - start
             with self._lock:
                 self.seconds[stage] += elapsed - self._local.inner
-            self._local.inner, self._local.stage = outer + elapsed, around
+            self._local.inner = outer + elapsed
+            self._local.stage = around
 
     def _now(self) -> float:
         if self._device is not None and self._device.type == "cuda":

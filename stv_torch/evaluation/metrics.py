@@ -28,7 +28,8 @@ def region_similarity(mask: np.ndarray, truth: np.ndarray) -> float:
 def boundary_accuracy(mask: np.ndarray, truth: np.ndarray) -> float:
     """F: the harmonic mean of the precision and recall of the boundaries of two (H, W) bool masks."""
     radius = math.ceil(_TOLERANCE * math.hypot(*mask.shape))
-    found, wanted = _boundary(mask), _boundary(truth)
+    found = _boundary(mask)
+    wanted = _boundary(truth)
     if not (found.any() and wanted.any()):
         return float(found.any() == wanted.any())
     left, top, width, height = cv2.boundingRect((found | wanted).view(np.uint8))

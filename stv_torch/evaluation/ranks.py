@@ -28,7 +28,8 @@ class Ranks(NamedTuple):
 
     def share(self, lengths: Sequence[int]) -> list[int]:
         """This rank's items: the longest first, each to the rank with the least work so far."""
-        loads, own = [0] * self.size, []
+        loads = [0] * self.size
+        own = []
         for item in sorted(range(len(lengths)), key=lambda item: -lengths[item]):
             rank = loads.index(min(loads))
             loads[rank] += max(1, lengths[item])

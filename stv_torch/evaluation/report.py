@@ -81,9 +81,11 @@ def _worst_frames(clip: Clip, scores: ClipScores, results: Path) -> str:
     for track in scores.objects.values():
         for stem, j in zip(track.stems, track.j, strict=True):
             by_frame.setdefault(stem, []).append(j)
-    files, figures = {path.stem: path for path in list_images(clip.frames)}, []
+    files = {path.stem: path for path in list_images(clip.frames)}
+    figures = []
     for stem in sorted(by_frame, key=lambda stem: float(np.mean(by_frame[stem])))[:_WORST_FRAMES]:
-        found, truth = read_ids(results / clip.name / f"{stem}.png", False).ids, clip.truth(stem).ids
+        found = read_ids(results / clip.name / f"{stem}.png", False).ids
+        truth = clip.truth(stem).ids
         verdicts = np.where(found > 0, np.where(found == truth, 3, 1), 2 * (truth > 0))
         with open_image(files[stem]) as image:
             picture = Image.fromarray(tinted(image_to_rgb(upright(image), files[stem]), verdicts, _VERDICTS))

@@ -97,9 +97,11 @@ def _segment(
     report: Callable[[str], None],
     progress: bool,
 ) -> dict[str, float]:
-    video, prompts = open_video(clip.frames), {}
+    video = open_video(clip.frames)
+    prompts = {}
     for stem in dict.fromkeys(clip.beginnings.values()):
-        truth, new = clip.truth(stem), [name for name, first in clip.beginnings.items() if first == stem]
+        truth = clip.truth(stem)
+        new = [name for name, first in clip.beginnings.items() if first == stem]
         prompts[video.names.index(stem)] = truth._replace(ids=truth.ids * np.isin(truth.ids, new))
     masks = hashlib.sha256(b"".join(mask.ids.tobytes() for mask in prompts.values())).hexdigest()
     record = {"settings": settings, "video": video.fingerprint, "masks": masks, "frames": list(prompts)}

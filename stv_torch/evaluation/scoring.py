@@ -58,7 +58,8 @@ def score_clip(clip: Clip, results: Path) -> ClipScores:
         ]
         if not names or _is_prompt_only(clip):
             continue
-        truth, path = clip.truth(stem), results / clip.name / f"{stem}.png"
+        truth = clip.truth(stem)
+        path = results / clip.name / f"{stem}.png"
         found = read_ids(path, clip.binary and len(clip.beginnings) == 1).ids
         if found.shape != truth.ids.shape:
             raise InputError(
@@ -91,7 +92,8 @@ def _is_prompt_only(clip: Clip) -> bool:
 
 def rows(clips: Sequence[ClipScores]) -> list[Row]:
     """A row for each object, then their mean. A failed clip counts as one object that scores 0."""
-    lines, zero = [], Statistics(0, 0, 0)
+    lines = []
+    zero = Statistics(0, 0, 0)
     for clip in clips:
         if clip.failure:
             lines.append(Row(f"{clip.name} (failed)", zero, zero))

@@ -29,7 +29,8 @@ def range_of(pixels: np.ndarray) -> np.ndarray:
 def levels_for(ranges: Iterable[np.ndarray], dtype: np.dtype, *, always: bool = False) -> Levels | None:
     """From each frame's `range_of`. None where the type's own scale, 16 bits or [0, 1], serves."""
     table = np.array(list(ranges))
-    (least, low), (most, high) = table[:, ::2].min(0), table[:, 1::2].max(0)
+    least, low = table[:, ::2].min(0)
+    most, high = table[:, 1::2].max(0)
     low, high = (low, high) if low < high else (least, most)
     full = 1 if dtype.kind == "f" else 65535
     fits = least >= -0.01 and most <= full + 0.01

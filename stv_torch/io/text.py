@@ -46,7 +46,8 @@ def _from_code_page(content: bytes, path: Path) -> str:
     western = content.decode("cp1252", errors="replace")
     mostly = content.decode(errors="replace")
     if len(re.findall(r"[^\0-\x7f\ufffd]", mostly)) > 2 * mostly.count("\ufffd"):
-        text, name = mostly, "UTF-8 with stray bytes"
+        text = mostly
+        name = "UTF-8 with stray bytes"
     elif _NOT_WESTERN.search(western):
         text, name = next(_readings(content), (western, "Windows-1252"))
     else:

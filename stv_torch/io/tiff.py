@@ -64,7 +64,8 @@ def read_labels(path: Path) -> np.ndarray | None:
     if path.suffix.lower() not in TIFF_SUFFIXES:
         return None
     with contextlib.suppress(InputError), open_tiff(path) as tiff:
-        first, count = tiff.pages[0], len(tiff.pages)
+        first = tiff.pages[0]
+        count = len(tiff.pages)
         is_planes = first.axes.startswith("S") and first.photometric != _RGB
         if (count > 1 or is_planes or is_deep(first)) and count * math.prod(first.shape) <= MOST_MASK_BYTES:
             return np.stack([page.asarray(maxworkers=1) for page in tiff.pages]).squeeze(

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from stv_torch.clip.footage import Footage, Recent
+from stv_torch.clip.footage import Footage
 from stv_torch.core.devices import with_host_fallback
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Patch, picture_of
+from stv_torch.core.recent import Recent
 from stv_torch.memory.crops import box_of, token_grid
 from stv_torch.memory.given import MOST_FRAMES, GivenFrame, mask_shares
 from stv_torch.memory.matching import TRUSTED_TOKENS, LabelledFrame, look_alikes

@@ -41,7 +41,8 @@ def timm_model(name: str, weights: dict[str, Tensor], **options: Any) -> Any:
 def normalised(images: Tensor, dtype: torch.dtype) -> Tensor:
     """(B, 3, H, W) images, uint8 or in [0, 1], on ImageNet's scale, with the channels last in memory."""
     white = 255 if images.dtype == torch.uint8 else 1
-    mean, spread = np.array(IMAGENET["mean"]), np.array(IMAGENET["std"])
+    mean = np.array(IMAGENET["mean"])
+    spread = np.array(IMAGENET["std"])
     line = np.stack([-mean / spread, 1 / (white * spread)])
     shift, scale = from_host(line[..., None, None], images.device)
     return shift.addcmul(images, scale).to(dtype, memory_format=torch.channels_last)

@@ -40,7 +40,8 @@ class ForeignBackbone:
         self.name = source if isinstance(source, str) else type(source).__name__
         model = pretrained_model(source) if isinstance(source, str) else _copied(source)
         self._model = model.to(device, torch.float32).eval().requires_grad_(False)
-        self._device, self._lock = device, threading.Lock()  # A model may keep state during a call.
+        self._device = device
+        self._lock = threading.Lock()  # A model may keep state during a call.
         settings = getattr(model, "pretrained_cfg", None) or getattr(model, "default_cfg", None) or {}
         self._mean, self._spread = (
             np.reshape(settings.get(key, usual), (-1, 1, 1)) for key, usual in IMAGENET.items()
@@ -62,11 +63,13 @@ class ForeignBackbone:
 
     def __call__(self, images: Tensor) -> list[Tensor]:
         """Corner-aligned maps at strides 2, 4, 8 and 16 of (1, 3, H, W) images with sides of 16 k + 1."""
-        device, size = images.device, size_of(images)
+        device = images.device
+        size = size_of(images)
         shown, covered = self._fitted(images)
         with self._lock:
             if device != self._device:
-                self._model, self._device = self._model.to(device), device
+                self._model = self._model.to(device)
+                self._device = device
                 self._projections = [matrix.to(device) for matrix in self._projections]
             maps = self._maps_of(shown)
             projections = self._projections
@@ -96,7 +99,9 @@ class ForeignBackbone:
     def _fitted(self, images: Tensor) -> tuple[Tensor, Size]:
         """The model's input, and how many pixels of the images it covers from their top left corner."""
         mean, spread = (from_host(values, images.device) for values in (self._mean, self._spread))
-        shown, layout, size = (as_colours(images) - mean) / spread, self._layout, size_of(images)
+        shown = (as_colours(images) - mean) / spread
+        layout = self._layout
+        size = size_of(images)
         if layout.fixed_size is not None:
             return resize(shown, layout.fixed_size).contiguous(), size
         # Where the model wants whole cells, cutting our one odd line is cheaper than padding it to a cell.

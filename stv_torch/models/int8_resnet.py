@@ -27,7 +27,8 @@ class _Layer(NamedTuple):
 
     @classmethod
     def of(cls, weights: dict[str, Tensor], convolution: str, norm: str) -> "_Layer":
-        gain, mean = weights[f"{norm}.weight"], weights[f"{norm}.bias"]
+        gain = weights[f"{norm}.weight"]
+        mean = weights[f"{norm}.bias"]
         scale = gain / (weights[f"{norm}.running_var"] + _EPSILON).sqrt()
         weight = weights[f"{convolution}.weight"] * scale[:, None, None, None]
         return cls(weight, mean - scale * weights[f"{norm}.running_mean"], mean, gain.abs())

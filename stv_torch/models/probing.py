@@ -60,7 +60,8 @@ class Layout(NamedTuple):
 def probe(model: nn.Module, name: str, device: torch.device) -> Layout:
     """The layout of a model that is on `device`."""
     patch = _patch_side(model)
-    side, failure = patch * round(USUAL_SIDE / patch), None
+    side = patch * round(USUAL_SIDE / patch)
+    failure = None
     free = side, 2 * side
     for size in (free, *_stated_sizes(model)):
         try:
@@ -141,7 +142,8 @@ def _tensors(output: object) -> Iterator[Tensor]:
 
 
 def _map_layout(number: int, outputs: list[Tensor], shown: Size, patch: int) -> MapLayout | None:
-    shape, (height, width) = outputs[number].shape, shown
+    shape = outputs[number].shape
+    height, width = shown
     if not outputs[number].is_floating_point():
         return None
     if len(shape) == 4:
@@ -156,7 +158,8 @@ def _map_layout(number: int, outputs: list[Tensor], shown: Size, patch: int) -> 
             for stride in (patch, 2 * patch, 4 * patch, 8 * patch, 8, 14, 16, 32)
             if 0 <= shape[1] - (height // stride) * (width // stride) <= _MOST_OTHER_TOKENS
         )
-        form, stride = "NLC", next(fitting, math.inf)
+        form = "NLC"
+        stride = next(fitting, math.inf)
     else:
         return None
     if stride > _COARSEST:

@@ -17,7 +17,8 @@ def fuse_flows(frames: Tensor, preferred: Flow, other: Flow) -> Flow:
 
     A vector of `preferred` that leaves the frame is kept, since no colour can speak for it.
     """
-    colours, grid = as_colours(frames), pixel_grid(size_of(frames), frames.device)
+    colours = as_colours(frames)
+    grid = pixel_grid(size_of(frames), frames.device)
 
     def error(source: Tensor, target: Tensor, field: Tensor) -> Tensor:
         moved = torch.stack(list(map(sample, target, grid + field.permute(0, 2, 3, 1))))

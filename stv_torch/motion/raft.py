@@ -38,11 +38,13 @@ class Raft:
 
         self.model: Any = load_raft(variant, weights)
         self.name = "raft-small" if self.model.mask_predictor is None else "raft-large"
-        self.steps, self.dtype = steps, dtype
+        self.steps = steps
+        self.dtype = dtype
 
     @torch.no_grad()
     def __call__(self, frames: Tensor) -> Flow:
-        device, (height, width) = frames.device, size_of(frames)
+        device = frames.device
+        height, width = size_of(frames)
         if len(frames) < 2:
             return Flow(*torch.zeros(2, 0, 2, height, width, device=device))
         dtype = self.dtype or fastest_dtype(device)
@@ -50,7 +52,8 @@ class Raft:
         bottom, right = (max(_LEAST_SIDE - side, -side % 8) for side in (height, width))
         cells = (height + bottom) * (width + right) // 64
         batch = batch_size(12 * cells**2 + 40_000 * cells, device)
-        fields, last = [], None
+        fields = []
+        last = None
         reduced = None if dtype == torch.float32 else dtype  # MPS warns of float32 even with autocast off.
         with torch.autocast(device.type, reduced, enabled=reduced is not None):
             for chunk in (frames[:1], *frames[1:].split(batch)):

@@ -15,7 +15,8 @@ class Gru:
 
     def __init__(self, unit: Any, context: Tensor) -> None:
         gates = unit.convz, unit.convr, unit.convq
-        self._padding, width = unit.convz.padding, unit.convz.out_channels
+        self._padding = unit.convz.padding
+        width = unit.convz.out_channels
         weight = torch.cat([gate.weight for gate in gates]).to(context.dtype)
         hidden, fixed, self._motion = (
             part.contiguous(memory_format=torch.channels_last)

@@ -52,7 +52,8 @@ def trajectory_distances(first: Tensor, second: Tensor, *, reach: float | None =
     A pair is FAR if it shares no frame, or lies more than `reach` sampling steps apart in x or y.
     """
     # With the groups innermost, every operation runs over long contiguous rows.
-    a, b = first.permute(2, 1, 0).contiguous()[:, :, None], second.permute(2, 1, 0).contiguous()[:, None]
+    a = first.permute(2, 1, 0).contiguous()[:, :, None]
+    b = second.permute(2, 1, 0).contiguous()[:, None]
     gap = torch.maximum(a[7], b[7]).sub_(torch.minimum(a[8], b[8]))
     distances = gap.clamp_(0, 1).mul_(FAR)
     for part in (range(2), range(2, 5), range(5, 7)):
@@ -101,7 +102,8 @@ def assign_to_centres(descriptors: Tensor, centres: Tensor, grid: Size) -> Tenso
     Trajectories, and the centres in the 3 x 3 cells around theirs, are packed into blocks, so that the
     work follows the number of pairs however unevenly the cells are filled.
     """
-    device, cells = descriptors.device, grid[0] * grid[1]
+    device = descriptors.device
+    cells = grid[0] * grid[1]
     cell = nearest_pixel(descriptors[:, :2] - 0.5, grid)
     members, member_blocks = group_blocks(cell, cells, _BLOCK)
     home = torch.stack([cell[centres] % grid[1], cell[centres] // grid[1]], 1)
@@ -109,10 +111,8 @@ def assign_to_centres(descriptors: Tensor, centres: Tensor, grid: Size) -> Tenso
     rivals, rival_blocks = group_blocks(around.flatten(), cells, _BLOCK)
     block_cell = torch.repeat_interleave(member_blocks)
     block, rank = unroll(rival_blocks[block_cell])
-    members, rivals = (
-        members[block],
-        rivals[(rival_blocks.cumsum(0) - rival_blocks)[block_cell[block]] + rank] // 9,
-    )
+    members = members[block]
+    rivals = rivals[(rival_blocks.cumsum(0) - rival_blocks)[block_cell[block]] + rank] // 9
 
     # The bits of a non-negative float sort as it does, so one minimum finds the distance and its centre.
     far = int(torch.tensor(FAR, dtype=torch.float32, device="cpu").view(torch.int32)) << 32

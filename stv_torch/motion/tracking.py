@@ -49,23 +49,29 @@ def track(
     when it leaves the frame. A new one starts in each `spacing` x `spacing` cell that has none, where
     the (T, H, W) mask `seedable` allows it. Those of fewer than four frames are dropped.
     """
-    device, size = frames.device, size_of(frames)
+    device = frames.device
+    size = size_of(frames)
     cells = (-(-size[0] // spacing), -(-size[1] // spacing))
     seeds = pixel_grid(cells, device).flatten(0, 1) * spacing + (spacing - 1) // 2
     # Rows: x, y, probability, age, colour (3).
-    state, index = seeds.new_zeros(7, 0), torch.zeros(0, dtype=torch.long, device=device)
-    points, indices, count = [], [], 0
+    state = seeds.new_zeros(7, 0)
+    index = torch.zeros(0, dtype=torch.long, device=device)
+    points = []
+    indices = []
+    count = 0
     for t, frame in enumerate(frames):
         colours = as_colours(frame)
         if t:
             state, alive = _advance(state, t - 1, colours, flow, transition)
-            state, index = state.index_select(1, alive), index[alive]
+            state = state.index_select(1, alive)
+            index = index[alive]
         free = is_inside(seeds, size)
         free.index_fill_(0, nearest_pixel((state[:2].T + 0.5) / spacing - 0.5, cells), False)
         if seedable is not None:
             free &= seedable[t].flatten()[nearest_pixel(seeds, size)]
         new = seeds[free]
-        colour, one = sample(colours, new), new.new_ones(1, len(new))
+        colour = sample(colours, new)
+        one = new.new_ones(1, len(new))
         state = torch.cat([state, torch.cat([new.T, one, 0 * one, colour])], 1)
         index = torch.cat([index, torch.arange(count, count + len(new), device=device)])
         count += len(new)

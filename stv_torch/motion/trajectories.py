@@ -115,7 +115,8 @@ class Trajectories:
         Track i becomes trajectory i. It has no points where it is hidden.
         """
         if tracks.ndim == 4 and len(tracks) == 1 == len(visibility):
-            tracks, visibility = tracks[0], visibility[0]
+            tracks = tracks[0]
+            visibility = visibility[0]
         if tracks.ndim != 3 or tracks.shape != (*visibility.shape, 2):
             raise InputError(
                 "tracks and visibility must be (1, T, P, 2) and (1, T, P), "

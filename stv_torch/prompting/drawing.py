@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stv_torch.clip.footage import Footage, Recent
+from stv_torch.clip.footage import Footage
 from stv_torch.core.grids import resize
 from stv_torch.core.opencv import cv2
+from stv_torch.core.recent import Recent
 from stv_torch.errors import InputError
 from stv_torch.io.images import as_array
 from stv_torch.io.masks.given import read_alone

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stv_torch.clip.footage import Footage, Recent
+from stv_torch.clip.footage import Footage
 from stv_torch.core.devices import own_modes
+from stv_torch.core.recent import Recent
 from stv_torch.objects.bitmaps import Bitmap
 from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting.boxes.contest import overlapping_groups, solve_together
 from stv_torch.prompting.boxes.foreground import Foreground, box_graph, surroundings
 from stv_torch.prompting.clicks.click import Click
 from stv_torch.prompting.clicks.part import BACKGROUND, BEYOND_BOX, FIRST_OTHER, OBJECT, part_under
-from stv_torch.prompting.clicks.whole import box_around, frame_graph
+from stv_torch.prompting.clicks.whole import clicked_object_box, frame_graph
 from stv_torch.prompting.cues.motion import motion_cues
 from stv_torch.prompting.cues.tokens import Tokens, window_tokens
 from stv_torch.prompting.cues.windows import Window
@@ -97,7 +98,7 @@ class FrameSegmenter:
         nothing = np.zeros(self._size, bool)
         if others[clicks[-1].pixel]:
             return nothing
-        box = box_around(self._graph_for(None), clicks[-1], others)
+        box = clicked_object_box(self._graph_for(None), clicks[-1], others)
         mask = self._solve([box], [], others)[0].array(self._size) & (others == 0)
         return nothing if any(mask[click.pixel] for click in clicks if not click.adds) else mask
 

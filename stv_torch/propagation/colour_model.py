@@ -39,15 +39,18 @@ class MixtureFollower:
     """Labels each leg's trajectories from its seed. The colours of earlier legs are remembered."""
 
     def __init__(self, settings: ColourMixtures, windows: Windows) -> None:
-        self.settings, self.windows = settings, windows
+        self.settings = settings
+        self.windows = windows
         self._histograms: Tensor | float = 0.0
 
     def follow(self, seed: Estimate, leg: range) -> Iterator[Estimate]:
         """The estimates of the frames after the seed's."""
-        footage, classes = self.windows.footage, len(seed.probabilities)
+        footage = self.windows.footage
+        classes = len(seed.probabilities)
         window, frames = self.windows.within(leg)
         groups = self.windows.super_trajectories(window)
-        trajectories, pictures = groups.trajectories, footage.working_frames(leg)
+        trajectories = groups.trajectories
+        pictures = footage.working_frames(leg)
         with footage.stopwatch("labels"):
             mask = seed.on(footage.grid).probabilities.max(0).indices
             labels, late = seed_labels(self.windows, seed, leg)
@@ -83,7 +86,8 @@ def colour_posteriors(histograms: Tensor, components: int) -> Tensor:
     """(levels^3, C) each class's probability given a colour, from its weighted counts of colours."""
     levels = (torch.arange(_LEVELS, device=histograms.device) + 0.5) / _LEVELS
     colours = torch.cartesian_prod(levels, levels, levels)
-    seen, totals = histograms.sum(1) > 0, histograms.sum(0)
+    seen = histograms.sum(1) > 0
+    totals = histograms.sum(0)
     mixtures = fit_mixtures(colours[seen], histograms[seen].T, components=components)
     # The paper gives no prior. Equal ones spill the object, and the classes' sizes erode it: take the root.
     scores = mixtures.log_likelihood(colours) + 0.5 * totals.clamp_min(1e-6).log()[:, None]

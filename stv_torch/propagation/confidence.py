@@ -75,7 +75,8 @@ class Assessor:
 
     def rate(self, estimate: Estimate, dissent: np.ndarray, visible: np.ndarray) -> np.ndarray:
         """(N,) expected J of the next frame's estimate, which shows that share of the usual areas."""
-        levels, area = estimate.levels, estimate.areas()
+        levels = estimate.levels
+        area = estimate.areas()
         masks = levels > 127
         self._age += 1
         if len(masks) > 1:
@@ -86,7 +87,8 @@ class Assessor:
                 2, -1
             )
             self.contact += _CONTACT_RATE * (touching[0] / (touching[1] + 1) - self.contact)
-        doubt, is_seen = 1 - own_confidence(levels), masks.any((1, 2))
+        doubt = 1 - own_confidence(levels)
+        is_seen = masks.any((1, 2))
         settled = doubt * (1 - np.exp(-self._age / _SETTLING_FRAMES))
         change = np.abs(np.log(visible.clip(np.exp(-_MOST_CHANGE), np.exp(_MOST_CHANGE))))
         jolt = (np.abs(np.log((area + 1) / (self._area + 1))) * (self._area > 0) - _SMOOTH_CHANGE).clip(

@@ -22,10 +22,13 @@ class Consensus:
     """
 
     def __init__(self, windows: Windows, window: int, estimates: Iterable[Estimate]) -> None:
-        groups, self._grid = windows.super_trajectories(window), windows.footage.grid
+        groups = windows.super_trajectories(window)
+        self._grid = windows.footage.grid
         self._tracks = tracks = groups.trajectories
-        self._first, self._reach = windows.frames(window).start, 2 * windows.grouping.spacing + 1
-        values, inner = [], []
+        self._first = windows.frames(window).start
+        self._reach = 2 * windows.grouping.spacing + 1
+        values = []
+        inner = []
         for frame, estimate in enumerate(estimates):
             probabilities = estimate.on(self._grid).probabilities
             pixels = nearest_pixel(tracks.points[tracks.on_frame(frame)], self._grid.size)
@@ -40,7 +43,8 @@ class Consensus:
 
     def on(self, index: int, fallback: Estimate) -> Estimate:
         """The shares of the trajectories around each working pixel; `fallback` where there are none."""
-        there, size = self._tracks.on_frame(index - self._first), self._grid.size
+        there = self._tracks.on_frame(index - self._first)
+        size = self._grid.size
         sums = splat(self._shares[self._tracks.index[there]], self._tracks.points[there], size, self._reach)
         return Estimate((sums[:-1] + fallback.on(self._grid).probabilities) / (sums[-1] + 1), self._grid)
 

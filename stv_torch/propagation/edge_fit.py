@@ -15,7 +15,8 @@ def edge_fit(picture: Tensor, labels: Tensor) -> Tensor:
     About 1 for a boundary drawn without a look at the picture, 1.5 to 3 for a true one, and NaN for none.
     """
     inside = F.avg_pool2d((labels > 0).float()[None], 2 * _REACH + 1, 1, _REACH, count_include_pad=False)
-    normals, slopes = _slopes(inside), _slopes(picture.float())
+    normals = _slopes(inside)
+    slopes = _slopes(picture.float())
     lengths = normals.square().sum((0, 1))
     across = ((normals * slopes).sum(0).square().sum(0) / lengths.clamp_min(1e-9)).sqrt()
     is_on = near_boundary(labels > 0, 1)

@@ -14,7 +14,8 @@ from stv_torch.motion.trajectories import Trajectories
 def label_trajectories(trajectories: Trajectories, mask: Tensor, frame: int = 0) -> Tensor:
     """(P,) the class under each trajectory in the (H, W) `mask` of `frame`; -1 if it is not there."""
     there = trajectories.on_frame(frame)
-    (height, width), size = size_of(mask), trajectories.size
+    height, width = size_of(mask)
+    size = trajectories.size
     points = (trajectories.points[there] + 0.5) * xy(width / size[1], height / size[0], mask.device) - 0.5
     labels = trajectories.index.new_full((len(trajectories),), -1)
     labels[trajectories.index[there]] = mask.flatten()[nearest_pixel(points, (height, width))].long()

@@ -38,7 +38,8 @@ def fit_mixtures(colours: Tensor, weights: Tensor, *, components: int = 8, itera
     It starts from equal shares of the weight in order of brightness, so it needs no seed.
     """
     order = colours.sum(1).argsort(stable=True)
-    moments, weights = _moments(colours[order]), weights[:, order]
+    moments = _moments(colours[order])
+    weights = weights[:, order]
     weights = weights / weights.sum(1, keepdim=True).clamp_min(1e-20)
     share = with_host_fallback(_equal_shares, weights, components)
     memberships = (share[:, None] == torch.arange(components, device=colours.device)[:, None]).float()

@@ -35,7 +35,8 @@ def random_walk(
         iterations: steps of the walk.
     """
     own = torch.arange(len(neighbours), device=neighbours.device)[:, None]
-    columns, weights = torch.cat([own, neighbours], 1), transition_weights(distances).to(probabilities.dtype)
+    columns = torch.cat([own, neighbours], 1)
+    weights = transition_weights(distances).to(probabilities.dtype)
     anchor = probabilities if held_probabilities is None else held_probabilities
     for _ in range(iterations):
         probabilities = weighted_rows(probabilities, columns, weights)

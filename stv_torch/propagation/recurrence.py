@@ -33,9 +33,12 @@ class Walk:
         self, windows: Windows, seed: Estimate, estimates: Iterable[Estimate], leg: range
     ) -> Iterator[Estimate]:
         """The `estimates` of the frames after the seed's, with one value for each superpixel."""
-        footage, (window, frames) = windows.footage, windows.within(leg)
-        regions, trajectories = windows.regions(window), windows.super_trajectories(window).trajectories
-        count, seed = regions.descriptors.shape[1], seed.on(footage.grid)
+        footage = windows.footage
+        window, frames = windows.within(leg)
+        regions = windows.regions(window)
+        trajectories = windows.super_trajectories(window).trajectories
+        count = regions.descriptors.shape[1]
+        seed = seed.on(footage.grid)
         holds = self._holds(windows, seed, leg) * windows.grouping.spacing**2
         indices, distances = windows.neighbours(leg, self.neighbours)
         walked = holds.new_zeros(len(leg) * count, len(seed.probabilities))
@@ -43,7 +46,8 @@ class Walk:
         steps = zip(frames[1:], estimates, indices.split(count), distances.split(count), strict=True)
         for number, (frame, estimate, neighbours, gaps) in enumerate(steps, 1):
             with footage.stopwatch("random walk"):
-                region, there = regions.labels[frame].flatten().long(), trajectories.on_frame(frame)
+                region = regions.labels[frame].flatten().long()
+                there = trajectories.on_frame(frame)
                 start = _region_sums(estimate.on(footage.grid), region, count)
                 under = take(region, nearest_pixel(trajectories.points[there], footage.working_size))
                 anchor = group_sum(holds.index_select(0, trajectories.index[there]), under, count)

@@ -15,8 +15,10 @@ _SURE_OBJECT, _SURE_BACKGROUND = 0.6, 0.8
 
 def seed_labels(windows: Windows, seed: Estimate, leg: range) -> tuple[Tensor, Tensor]:
     """Each trajectory's class (P,), -1 if it has none; and (P,) which enter the frame later in the leg."""
-    footage, (window, frames) = windows.footage, windows.within(leg)
-    trajectories, first = windows.super_trajectories(window).trajectories, frames[0]
+    footage = windows.footage
+    window, frames = windows.within(leg)
+    trajectories = windows.super_trajectories(window).trajectories
+    first = frames[0]
     best, mask = seed.on(footage.grid).probabilities.max(0)
     is_unsure = best < torch.where(mask > 0, _SURE_OBJECT, _SURE_BACKGROUND)
     labels = label_trajectories(trajectories, mask.masked_fill(is_unsure, -1), first)

@@ -23,7 +23,8 @@ def search(frames: np.ndarray, count: int, probes: int | None, threads: int) -> 
     training = regions[:: max(1, len(regions) // _TRAINING_REGIONS)]
     if probes is not None and len(training) >= _REGIONS_PER_LIST * probes:
         index = faiss.IndexIVFFlat(index, dimensions, len(training) // _REGIONS_PER_LIST)
-        index.cp.niter, index.nprobe = 4, probes
+        index.cp.niter = 4
+        index.nprobe = probes
         index.train(training)
     found = []
     for frame in frames:

@@ -26,10 +26,12 @@ class RegionMotion(NamedTuple):
     @classmethod
     def of(cls, labels: Tensor, before: Tensor, back: Tensor, forth: Tensor, count: int) -> Self:
         """From both frames' (H, W) regions, and the (2, H, W) flow `back` to the one before and `forth`."""
-        size, device = size_of(labels), labels.device
+        size = size_of(labels)
+        device = labels.device
         maps = torch.cat([pixel_grid(size, device).permute(2, 0, 1), back])
         centre, step = group_mean(maps.flatten(1).T, labels.flatten().long(), count).split(2, 1)
-        source, around = centre + step, (pixel_grid((2, 2), device).flatten(0, 1) - 0.5) * _SPREAD
+        source = centre + step
+        around = (pixel_grid((2, 2), device).flatten(0, 1) - 0.5) * _SPREAD
         doubt = _mismatch(-step, sample(forth, source).T).masked_fill(~is_inside(source, size), _OUTSIDE)
         sources = take(before, nearest_pixel(source[:, None] + around, size)).long()
         return cls(step.sort(0).values[count // 2] - step, sources, doubt)
@@ -46,8 +48,10 @@ def link_regions(alike: Neighbours, descriptors: Tensor, motions: Iterable[Regio
         motions: of all T frames. The first one's sources are not used.
     """
     velocity, sources, doubt = map(torch.cat, zip(*motions, strict=True))
-    count, flat = descriptors.shape[1], descriptors.flatten(0, 1)
-    indices, distances = [], []
+    count = descriptors.shape[1]
+    flat = descriptors.flatten(0, 1)
+    indices = []
+    distances = []
     for start in range(count, len(flat), count):
         own = slice(start, start + count)
         earlier = sources[own] + (start - count)
@@ -60,7 +64,8 @@ def link_regions(alike: Neighbours, descriptors: Tensor, motions: Iterable[Regio
 
 def _mismatch(first: Tensor, second: Tensor) -> Tensor:
     """How far two (..., 2) motions differ for their size, from 0 to 2. It has the form of Eq. 5."""
-    (x, y), (u, v) = first.unbind(-1), second.unbind(-1)
+    x, y = first.unbind(-1)
+    u, v = second.unbind(-1)
     return ((x - u).square() + (y - v).square()) / (x * x + y * y + u * u + v * v + 1)
 
 

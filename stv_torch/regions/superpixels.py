@@ -65,8 +65,10 @@ def _choose(pixels: Tensor, centres: Tensor) -> list[Tensor]:
         for channel in range(1, 5):
             distance.addcmul_(pixels[:, channel], centre[:, channel, None], value=-2)
         distances.append(distance)
-    top, bottom = torch.minimum(*distances[:2]), torch.minimum(*distances[2:])
+    top = torch.minimum(*distances[:2])
+    bottom = torch.minimum(*distances[2:])
     upper = top.le_(bottom)
     lower = 1 - upper
-    upper_left, lower_left = distances[0].le_(distances[1]) * upper, distances[2].le_(distances[3]) * lower
+    upper_left = distances[0].le_(distances[1]) * upper
+    lower_left = distances[2].le_(distances[3]) * lower
     return [upper_left, upper - upper_left, lower_left, lower - lower_left]

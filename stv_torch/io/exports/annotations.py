@@ -112,7 +112,8 @@ def _coco(job: Job, destination: Destination) -> Iterator[Write]:
 
 @contextlib.contextmanager
 def _labelme(job: Job, destination: Destination) -> Iterator[Write]:
-    video, files = job.video, _plain_files(job.video)
+    video = job.video
+    files = _plain_files(job.video)
 
     def write(frame: Frame) -> None:
         if files:

@@ -23,7 +23,8 @@ def single_outline(parts: list[np.ndarray]) -> np.ndarray:
     """One polygon: each part closed in turn, and then the same way back to the first."""
     if len(parts) == 1:
         return parts[0]
-    rings, last = [], parts[1][0]
+    rings = []
+    last = parts[1][0]
     for part in parts:
         rings.append(_closed(part, int(np.square(part - last).sum(1).argmin())))
         last = rings[-1][0]

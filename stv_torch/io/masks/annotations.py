@@ -44,7 +44,8 @@ def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
             raise ValueError(f"more than the limit of {_MOST_SHAPES} shapes")
         identities = [shape.identity for shape in sheet.shapes]
         check_objects(len({identity.key for identity in identities} - {0, NO_LABEL}), sheet.path)
-        numbers, ids = legend.ids_of(identities), None
+        numbers = legend.ids_of(identities)
+        ids = None
         if max(numbers, default=0) >= 2**31:
             raise InputError(f"has ids up to {max(numbers)}; give 0 (background) to 2**31 - 1")
         for number, (_, draw) in zip(numbers, drawn, strict=True):

@@ -17,7 +17,8 @@ _OTHER_TRACKS = ("instance_id", "object_id", "tracking_id", "tracker_id", "track
 
 def read_coco(document: Any, path: Path) -> list[Sheet]:
     """A sheet for each image of a data set, of a list of annotations, or of one annotation."""
-    images, names = {}, {}
+    images = {}
+    names = {}
     if isinstance(document, dict) and "annotations" in document:
         images = {_key(image["id"]): image for image in document.get("images") or []}
         names = {_key(kind.get("id")): text_of(kind.get("name")) for kind in document.get("categories") or []}
@@ -73,7 +74,8 @@ def _add_shapes(sheet: Sheet, entries: list[Any], names: dict[Any, str], kinds: 
     numbers = [category for category in categories if isinstance(category, int) and category]
     owners: dict[Hashable, Hashable] = {}
     for place, (entry, category) in enumerate(zip(entries, categories, strict=True), 1):
-        name, attributes = names.get(category, ""), entry.get("attributes")
+        name = names.get(category, "")
+        attributes = entry.get("attributes")
         wish = numbers[place - 1] if distinct and len(numbers) == len(entries) else place
         own = _key(entry.get("track_id"))
         cvat = _key(attributes.get("track_id")) if isinstance(attributes, dict) else None
@@ -125,7 +127,8 @@ def _expand(text: str) -> list[int]:
     counts: list[int] = []
     value = shift = 0
     for digit in (code - 48 for code in text.encode("ascii")):
-        value, shift = value | (digit & 31) << shift, shift + 5
+        value = value | (digit & 31) << shift
+        shift = shift + 5
         if shift > 40:
             raise ValueError("a run length is too long")
         if not digit & 32:

@@ -14,7 +14,8 @@ _MOST_VOTERS = 2**18
 def has_soft_edges(pixels: np.ndarray) -> bool:
     """Whether the edges of an (H, W, C) uint8 or uint16 picture pass through values in between."""
     low, high = (np.atleast_3d(bound(pixels, _WINDOW)) for bound in (cv2.erode, cv2.dilate))
-    edges, between = (low < high).any(2), ((low < pixels) & (pixels < high)).any(2)
+    edges = (low < high).any(2)
+    between = ((low < pixels) & (pixels < high)).any(2)
     if np.count_nonzero(between) <= 0.1 * np.count_nonzero(edges):
         return False
     # Many small objects side by side also lie between each other, but each of them has an inside.
@@ -47,7 +48,8 @@ def flat_colours(pixels: np.ndarray, name: object) -> tuple[np.ndarray, np.ndarr
         if gaps.max() > SAME_COLOUR:
             colours.append(pixels.reshape(-1, pixels.shape[2])[gaps.argmax()].astype(int))
     choice = np.zeros(flat.shape, np.int32)
-    least, explained = np.full(flat.shape, np.inf, np.float32), np.zeros_like(flat)
+    least = np.full(flat.shape, np.inf, np.float32)
+    explained = np.zeros_like(flat)
     for index, colour in enumerate(colours):
         cost = _gaps(pixels, colour).astype(np.float32)
         explained |= cost <= SAME_COLOUR

@@ -79,7 +79,8 @@ class FrameNames:
 
     def place(self, names: Sequence[str], *, from_zero: bool = False) -> Placing:
         """The frames of the images of one file or folder, which all count in the same way."""
-        frames, numbers = [self.named(name) for name in names], [number_in(name) for name in names]
+        frames = [self.named(name) for name in names]
+        numbers = [number_in(name) for name in names]
         known = [number for number in numbers if number is not None]
         if set(frames) == {None} and (placing := self._as_ultralytics(names, from_zero, bool(known))):
             return placing

@@ -44,7 +44,8 @@ def read_labelme(document: Any, path: Path) -> Sheet:
         if kind in _WITHOUT_AREA:
             sheet.skipped.append(kind)
             continue
-        label, group = text_of(shape["label"]), text_of(shape.get("group_id")) or None
+        label = text_of(shape["label"])
+        group = text_of(shape.get("group_id")) or None
         number = whole_number(group)
         if sheet.speaks_of is not None and number and number > 0 and label not in _SPECIAL:
             is_id = owners.setdefault(number, label) == label
@@ -76,7 +77,8 @@ def _box(shape: Any, _: Size) -> Box:
 
 def _draw(shape: Any, kind: str, is_ours: bool, size: Size) -> np.ndarray:
     canvas = Image.new("1", size[::-1])
-    pen, points = ImageDraw.Draw(canvas), points_of(shape["points"])
+    pen = ImageDraw.Draw(canvas)
+    points = points_of(shape["points"])
     if is_ours and kind == "polygon" and len(points) and (points % 1 == 0).all():
         # Pillow, with which LabelMe draws, adds a pixel to sharp corners in some versions.
         return cv2.fillPoly(np.zeros(size, np.uint8), [points.astype(np.int32)], (1,)) > 0

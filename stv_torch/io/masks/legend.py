@@ -27,7 +27,8 @@ class Legend:
     """Gives each key or colour the lowest id that is free, and the same one every time."""
 
     def __init__(self) -> None:
-        self.palette, self.used = davis_palette(), {0}
+        self.palette = davis_palette()
+        self.used = {0}
         self.names: dict[int, str] = {}
         self.colours: dict[tuple[int, ...], int] = {}
         self._ids: dict[Hashable, int] = {}

@@ -15,7 +15,8 @@ from stv_torch.io.palette import UNLABELLED, davis_palette
 def ids_in_picture(pixels: np.ndarray, legend: Legend, name: object, *, lossy: bool = False) -> np.ndarray:
     """(H, W) ids from (H, W, 1 | 3 | 4) uint8; bool where it shows one object, but not which."""
     if pixels.shape[2] == 4:
-        alpha, pixels = pixels[..., 3], pixels[..., :3]
+        alpha = pixels[..., 3]
+        pixels = pixels[..., :3]
         opaque = alpha > alpha.max() // 2
         if not (opaque.all() or _is_painted_on_black(pixels[opaque]) or _are_known(pixels[opaque], legend)):
             _warn_of_layers(pixels[opaque], name)
@@ -73,7 +74,8 @@ def _border(values: np.ndarray) -> np.ndarray:
 
 def _from_grey_levels(levels: np.ndarray, legend: Legend) -> np.ndarray:
     """Levels are ids. White alone is object 1. Beside small ids, or as a thin border, it is unlabelled."""
-    white, ids = levels == 255, levels.astype(np.int32)
+    white = levels == 255
+    ids = levels.astype(np.int32)
     highest = ids[~white].max(initial=0)
     if highest == 0:
         return white

@@ -70,9 +70,11 @@ class Placer:
     def _by_number(self, masks: Sequence[Named], frame: int | None, origin: object) -> dict[int, Any]:
         masks = self._of_this_video(masks)
         placing = self.names.place([mask.image for mask in masks], from_zero=all(m.from_zero for m in masks))
-        frames, counted = placing.frames, placing.counted
+        frames = placing.frames
+        counted = placing.counted
         if counted and (shift := self._shift_by_picture(masks, frames)) is not None:
-            frames, counted = _shifted(frames, shift), False
+            frames = _shifted(frames, shift)
+            counted = False
         if placing.from_one and (self.names.are_own if len(masks) > 1 else frame is None):
             self._doubts.append(
                 f"{origin}: its numbers are taken to count from 1, as they go past the last frame"
@@ -93,7 +95,8 @@ class Placer:
         if frame is not None and len(masks) > 1 and (frame in frames or (counted and frame + 1 in frames)):
             return {frame: self._pick(masks, frames, frame, counted, origin)}
         if len(used) == 1:
-            mask, named = masks[used[0]], frames[used[0]]
+            mask = masks[used[0]]
+            named = frames[used[0]]
             return {self._alone(mask, named, frame, counted, origin): mask.source}
         if frame is not None or all(frames[index] is None for index in used):
             wanted = self.numbers.start if frame is None else frame

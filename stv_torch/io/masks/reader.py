@@ -47,8 +47,10 @@ class MaskReader:
         self, size: Size | None = None, pixel_aspect: Fraction = Fraction(1), frames: int = 0
     ) -> None:
         """Masks are brought to `size`, if one is given. `frames` is the video's length."""
-        self.size, self.legend = size, Legend()
-        self._pixel_aspect, self._frames = pixel_aspect, frames
+        self.size = size
+        self.legend = Legend()
+        self._pixel_aspect = pixel_aspect
+        self._frames = frames
         self.files: list[Path] = []
         self.was_unnumbered = False  # whether the last mask showed an object without saying which
 
@@ -60,7 +62,8 @@ class MaskReader:
     def for_one_object(self) -> "MaskReader":
         """A reader whose labels and new colours do not become objects of this one."""
         reader = MaskReader(self.size, self._pixel_aspect, self._frames)
-        reader.files, reader.legend.colours = self.files, dict(self.legend.colours)
+        reader.files = self.files
+        reader.legend.colours = dict(self.legend.colours)
         return reader
 
     def read(self, source: MaskSource | Sheet, name: object = "the mask") -> Mask:
@@ -68,7 +71,8 @@ class MaskReader:
         if isinstance(source, Mask):
             ids = np.where(source.unlabelled, NO_LABEL, source.ids)
         elif isinstance(source, Sheet):
-            ids, name = draw_sheet(source, self.size or (0, 0), self.legend), source.path
+            ids = draw_sheet(source, self.size or (0, 0), self.legend)
+            name = source.path
             self.files.append(source.path.absolute())
         elif isinstance(source, str | PathLike):
             name = path = Path(source)
@@ -142,7 +146,8 @@ class MaskReader:
 
     def _from_indexed(self, image: Image.Image, name: object) -> np.ndarray | None:
         """None where the indices are no ids: an editor has put a picture into a palette of its own."""
-        indices, palette = np.asarray(image), davis_palette()
+        indices = np.asarray(image)
+        palette = davis_palette()
         listed = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)[:256]
         palette[: len(listed)] = listed
         used = np.unique(indices)

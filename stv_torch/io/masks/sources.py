@@ -153,7 +153,8 @@ def _pages_by_frame(path: Path, placer: Placer) -> dict[int, np.ndarray]:
 
 def file_part(source: Path) -> Part:
     """An export of one object is known by its PNG's field or, once an editor has dropped that, its path."""
-    listed, folder = _listed_in(source), source.absolute().parent
+    listed = _listed_in(source)
+    folder = source.absolute().parent
     if listed is not None and listed[0] and len(listed[1]) == 1:
         return Part(source, str(source), listed[1][0])
     if folder.parent.name in _PER_OBJECT and re.fullmatch("[1-9][0-9]{0,8}", folder.name):

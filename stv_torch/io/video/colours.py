@@ -146,7 +146,9 @@ def _planes(frame: Any, colour_range: int) -> list[np.ndarray]:
 
 def _from_ycgco(planes: list[np.ndarray], full: bool) -> list[np.ndarray]:
     """Red, green and blue from 0 to 1. Unlike in other matrices, the chromas share the luma's scale."""
-    luma, green, orange = planes[0], planes[1] - 128, planes[2] - 128
+    luma = planes[0]
+    green = planes[1] - 128
+    orange = planes[2] - 128
     black, span = (0, 255) if full else (16, 219)
     return [(value - black) / span for value in (luma - green + orange, luma + green, luma - green - orange)]
 

@@ -11,7 +11,10 @@ class DetachedFile(io.RawIOBase):
 
     def __init__(self, path: Path, version: tuple[int, int]) -> None:
         """Reads fail once the file is no longer that `version_of` it."""
-        self.name, self._path, self._version, self._position = str(path), path, version, 0
+        self.name = str(path)
+        self._path = path
+        self._version = version
+        self._position = 0
 
     def readable(self) -> bool:
         return True

@@ -50,11 +50,14 @@ class FileVideo(Video):
     _colours: tuple[str, int]  # of a counted file: the pixel format and colour space that were checked last
 
     def __init__(self, path: Path, *, quick: bool = False) -> None:
-        self.path, self.files = path.absolute(), [path.absolute()]
+        self.path = path.absolute()
+        self.files = [path.absolute()]
         self._stamps: list[int | None] = []
-        self._keys, self._version = [0], version_of(path)
+        self._keys = [0]
+        self._version = version_of(path)
         self._decoder: Iterator[tuple[int, Any]] = iter(())
-        self._next, self._process = -1, os.getpid()
+        self._next = -1
+        self._process = os.getpid()
         self._decoded: dict[int, Any] = {}
         fault = None
         try:
@@ -126,7 +129,8 @@ class FileVideo(Video):
         if not key <= self._next <= first or self._process != os.getpid():
             self._decoder = self._frames_from(key)
             self._process = os.getpid()
-        self._decoded, self._next = {}, -1
+        self._decoded = {}
+        self._next = -1
         try:
             for position, frame in self._decoder:
                 if self._counted and not self._is_as_counted(position, frame):
@@ -148,7 +152,9 @@ class FileVideo(Video):
         )
 
     def _stop_decoding(self) -> None:
-        self._decoder, self._next, self._decoded = iter(()), -1, {}
+        self._decoder = iter(())
+        self._next = -1
+        self._decoded = {}
         self._deep_reader = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -199,7 +205,10 @@ class FileVideo(Video):
             stream = video_stream(container, path)
             sizes: list[tuple[int, int]] = []
             durations: dict[int | None, int | None] = {}
-            checked, damaged, ranges, turned = None, [], [], False
+            checked = None
+            damaged = []
+            ranges = []
+            turned = False
             for packet in container.demux(stream):
                 durations[packet.pts] = packet.duration
                 frames = _decoded(packet)
@@ -256,7 +265,8 @@ class FileVideo(Video):
             times = [(stamp - stamps[0]) * stream.time_base for stamp in stamps]
             self.times = [*times, times[-1] + (last_duration * stream.time_base if last_duration else step)]
         else:  # Without ordered stamps there is no seeking either.
-            self.times, self._keys = [index * step for index in range(len(self._stamps) + 1)], [0]
+            self.times = [index * step for index in range(len(self._stamps) + 1)]
+            self._keys = [0]
 
 
 def _decoded(packet: Any) -> list[Any] | None:

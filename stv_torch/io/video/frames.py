@@ -121,7 +121,8 @@ class Video(ABC):
     def release(self) -> None:
         """Give back the memory that reading has taken. The video can still be read."""
         with self._lock():
-            self._recent, self.remembered = {}, 1
+            self._recent = {}
+            self.remembered = 1
             self._stop_decoding()
 
     @abstractmethod

@@ -31,7 +31,9 @@ class StandIn(Video):
     """In place of a video that is not all there, for whoever needs its size and a frame or two."""
 
     def __init__(self, size: Size, count: int, read: Callable[[int], np.ndarray]) -> None:
-        self.size, self.names, self._read = size, cast(list[str], _Numbers(count)), read
+        self.size = size
+        self.names = cast(list[str], _Numbers(count))
+        self._read = read
 
     def _decode(self, index: int) -> np.ndarray:
         return self._read(index)
@@ -42,7 +44,9 @@ class LiveVideo(Video):
 
     def __init__(self, example: Any) -> None:
         probe = MemoryVideo([example])
-        self.size, self.levels, self.names = probe.size, probe.levels, []
+        self.size = probe.size
+        self.levels = probe.levels
+        self.names = []
         self._held: dict[int, np.ndarray] = {}
 
     def checked(self, frame: Any) -> np.ndarray:
@@ -70,7 +74,8 @@ class SpooledVideo(Video):
     """(H, W, 3) uint8 frames of one size, in a temporary file."""
 
     def __init__(self, frames: Iterable[np.ndarray], size: Size) -> None:
-        self.size, self._file = size, tempfile.TemporaryFile()  # noqa: SIM115
+        self.size = size
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.names = numbered(sum(bool(self._file.write(frame.data)) for frame in frames))
 

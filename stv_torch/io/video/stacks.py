@@ -22,7 +22,8 @@ class StackVideo(Video):
 
     def __init__(self, path: Path, *, flat: bool = False) -> None:
         """With `flat`, each page is a frame, whatever the axes say."""
-        self.path, self.files = path.absolute(), [path.absolute()]
+        self.path = path.absolute()
+        self.files = [path.absolute()]
         self._raw: tuple[int, np.dtype, tuple[int, ...]] | None = None  # where planes follow each other
         pages = None if flat else self._by_axes(path)
         self._pages = np.arange(self._count_pages(path)).reshape(-1, 1, 1) if pages is None else pages
@@ -89,10 +90,14 @@ class StackVideo(Video):
             return None
         axes = None
         with contextlib.suppress(InputError), open_tiff(path) as tiff:
-            series, first, stored = tiff.series[0], tiff.pages[0], len(tiff.pages)
+            series = tiff.series[0]
+            first = tiff.pages[0]
+            stored = len(tiff.pages)
             sides = list(zip(series.axes, series.shape, strict=True))[: -len(first.shape)]
-            axes, shape = "".join(a for a, side in sides if side > 1), [side for _, side in sides if side > 1]
-            count, others = math.prod(shape), len(tiff.series) > 1 and tiff.is_ome
+            axes = "".join(a for a, side in sides if side > 1)
+            shape = [side for _, side in sides if side > 1]
+            count = math.prod(shape)
+            others = len(tiff.series) > 1 and tiff.is_ome
             if count > stored and series.dataoffset is not None:  # ImageJ lists one page of a large stack.
                 self._raw = series.dataoffset, first.dtype.newbyteorder(tiff.byteorder), first.shape
         if axes is None or (len(axes) < 2 and count <= stored and not others):

@@ -24,7 +24,7 @@ _LEAST_SPREAD = 0.05
 _LEAST_MOTION_SPREAD = 0.25
 
 
-def box_around(mask: np.ndarray) -> Box:
+def aligned_box(mask: np.ndarray) -> Box:
     """The box around an (h, w) mask on level 2. If the mask is empty, the smallest box."""
     lines = (np.flatnonzero(mask.any(axis)) if mask.any() else np.arange(2) for axis in (1, 0))
     rows, columns = (slice(int(line[0]) // 2 * 8, int(line[-1] + 1) // 2 * 8 + 1) for line in lines)

@@ -11,7 +11,7 @@ from stv_torch.core.grids import enlarge, from_host
 from stv_torch.core.patches import Estimate, Patch
 from stv_torch.learning.features.coarse_motion import CoarseMotion
 from stv_torch.learning.features.flows import Warp
-from stv_torch.learning.features.pyramid import box_around, on_level
+from stv_torch.learning.features.pyramid import aligned_box, on_level
 from stv_torch.learning.features.view import USUAL_PIXELS, View
 from stv_torch.learning.priors.extrapolation import Extrapolation
 from stv_torch.learning.priors.frame_prior import FramePrior
@@ -95,7 +95,7 @@ class PriorModel:
         regions = self.regions
         device = self._footage.device
         distances = self._distances(coarse, back * self._footage.grid.step_x)
-        box = box_around(distances.min(0) < _SEARCH_DISTANCE)
+        box = aligned_box(distances.min(0) < _SEARCH_DISTANCE)
         patch = view.level(0).part(*box)
         rows, columns = on_level(box, 1)
         cells = on_level(box, 2)

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stv_torch.clip.footage import Footage, Recent
+from stv_torch.clip.footage import Footage
 from stv_torch.core.keyframes import Keyframe
+from stv_torch.core.recent import Recent
 from stv_torch.learning.features.cues import Cues
 from stv_torch.learning.features.pyramid import Features, ImageFeatures
 from stv_torch.learning.features.view import USUAL_PIXELS

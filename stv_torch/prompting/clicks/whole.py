@@ -29,7 +29,7 @@ def frame_graph(frame: Tensor, motion: MotionCues, tokens: Tokens | None) -> Gra
     return build_graph(frame, motion, tokens, Window.whole(size), np.zeros(size, np.uint8), _SUPERPIXELS)
 
 
-def box_around(graph: Graph, click: Click, others: np.ndarray) -> Window:
+def clicked_object_box(graph: Graph, click: Click, others: np.ndarray) -> Window:
     """The box of what is connected to a click, and means the same or moves with it.
 
     `graph` is from `frame_graph`. `others` is (H, W): not 0 on other objects, which are left out.
