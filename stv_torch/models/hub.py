@@ -27,7 +27,8 @@ class HubError(Exception):
 
 def cached_file(model: Model) -> Path | None:
     """The model's file in the cache, unchecked. This makes no request."""
-    from huggingface_hub import try_to_load_from_cache
+    with warnings.catch_warnings():  # Older releases import requests, which adds warning filters.
+        from huggingface_hub import try_to_load_from_cache
 
     found = try_to_load_from_cache(model.repository, _FILE, revision=model.revision)
     return Path(found) if isinstance(found, str) else None

@@ -1,7 +1,6 @@
 """An output folder holds one whole result, and never loses what a user has done to it."""
 
 import json
-import os
 from pathlib import Path
 
 import pytest
@@ -35,16 +34,16 @@ def retouch(path, **options):
 
 def failing_moves(monkeypatch, fault, fails):
     """Moves outside the staging folder raise `fault` where `fails(count)` says so."""
-    replace, moves = os.replace, []
+    replace, moves = Path.replace, []
 
     def move(source, target):
         if not Path(source).name.endswith(".partial"):
             moves.append(source)
             if fails(len(moves)):
                 raise fault
-        replace(source, target)
+        return replace(source, target)
 
-    monkeypatch.setattr(os, "replace", move)
+    monkeypatch.setattr(Path, "replace", move)
     return moves
 
 
