@@ -12,7 +12,6 @@ from stv_torch.learning.training.samples import Samples, concatenate
 
 _RECENT = 4  # Frames, and pastes, whose samples are replayed most.
 _OLDER = 64  # Frames kept at random from the whole past.
-_PASTE_SHARE = 3.5  # Of a batch, against 1 each for given, recent and older frames.
 _FRAME_SAMPLES = 0.64  # Kept of a frame, in batches.
 _MOST_GIVEN = 2**18  # Samples of all given frames together, at about 1 kB each.
 # Of the samples, which lose level 2 or 3 and all above it, so that the fine levels learn to draw boundaries.
@@ -103,10 +102,10 @@ class ReplayBuffer:
         self._put(samples, self._pasted.next_rows())
 
     def train(self, steps: int, rate: float) -> None:
-        """Take `steps` steps, on batches that mix all four kinds of samples."""
+        """Take `steps` steps, on batches that mix all four kinds of samples equally."""
         given = range(self._pasted.stop, len(self._table.inputs))
         stretches = given, self._recent.filled, self._older.filled, self._pasted.filled
-        shares = np.array([1, 1, 1, _PASTE_SHARE]) * [bool(rows) for rows in stretches]
+        shares = np.array([bool(rows) for rows in stretches])
         counts = np.diff((shares.cumsum() / shares.sum() * self._batch).round().astype(int), prepend=0)
         for done in range(0, steps, _STEPS_DRAWN):
             drawn = min(_STEPS_DRAWN, steps - done)
