@@ -70,6 +70,7 @@ def plot_accuracy(ours: dict[str, float], j: list[float], peers: dict[str, float
         axes.text(1 / spent, 0.71, name, rotation=90, ha="right", color="dimgrey")
     axes.set(xscale="log", xlabel="frames a second (peers: speed only)", ylabel="J on dev", ylim=(0.7, 0.95))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("{x:g}")
     figure.savefig(path)
 
 

@@ -1,6 +1,6 @@
 """The two networks in PyTorch, ONNX Runtime and OpenVINO, on one core. The last two are no dependency.
 
-pip install onnx onnxruntime openvino
+pip install onnx onnxruntime && pip install --no-deps openvino  # That leaves out its telemetry.
 
 Start-up is what a runtime adds to a process whose model has been exported before: its import, the building of
 its graph, and the excess of its first call.
@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import safetensors.torch
@@ -105,7 +106,13 @@ def _builders(
         yield f"OpenVINO, {kind}", partial(_openvino, path)
 
 
-def main(video: Path, calls: int = 3) -> None:
+def main(
+    video: Path,
+    calls: int = 5,
+    without: Annotated[
+        list[str] | None, typer.Option(help="Words of rows to leave out, such as one that crashes.")
+    ] = None,
+) -> None:
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     torch.set_num_threads(1)
@@ -119,6 +126,8 @@ def main(video: Path, calls: int = 3) -> None:
         exact = None
         with tempfile.TemporaryDirectory() as folder:
             for name, builder in _builders(*builds, picture, Path(folder)):
+                if any(words in f"{title}: {name}" for words in without or []):
+                    continue
                 start = time.perf_counter()
                 network = builder()
                 last = torch.as_tensor(network(picture)[-1]).float()
