@@ -122,20 +122,27 @@ def main(
         weights = safetensors.torch.load(read_weights(model))
         picture = resize(frame, size).contiguous()
         builds = [partial(network_class, weights, _CPU) for network_class in classes]
-        rows = []
-        exact = None
+        networks = {}
+        outputs = {}
+        until_first = {}
         with tempfile.TemporaryDirectory() as folder:
             for name, builder in _builders(*builds, picture, Path(folder)):
                 if any(words in f"{title}: {name}" for words in without or []):
                     continue
                 start = time.perf_counter()
-                network = builder()
-                last = torch.as_tensor(network(picture)[-1]).float()
-                until_first = time.perf_counter() - start
-                each = min(seconds(partial(network, picture)) for _ in range(calls))
-                exact = last if exact is None else exact
-                cosine = float(torch.cosine_similarity(last, exact).mean())
-                rows.append((name, f"{1000 * each:.0f}", f"{max(0, until_first - each):.2f}", cosine))
+                networks[name] = builder()
+                outputs[name] = torch.as_tensor(networks[name](picture)[-1]).float().clone()
+                until_first[name] = time.perf_counter() - start
+        # The runtimes take turns, since a machine's speed drifts.
+        turns = [
+            {name: seconds(partial(run, picture)) for name, run in networks.items()} for _ in range(calls)
+        ]
+        exact = next(iter(outputs.values()))
+        rows = []
+        for name, output in outputs.items():
+            each = min(turn[name] for turn in turns)
+            cosine = float(torch.cosine_similarity(output, exact).mean())
+            rows.append((name, f"{1000 * each:.0f}", f"{max(0, until_first[name] - each):.2f}", cosine))
         table((title, "ms a call", "start-up, s", "cosine to the exact"), rows)
 
 
