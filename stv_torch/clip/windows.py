@@ -110,8 +110,8 @@ class Windows:
             frames.append(frame[own])
             indices.append(index + count)
             labels.append(label + groups)
-            count = count + len(kept)
-            groups = groups + len(used)
+            count += len(kept)
+            groups += len(used)
         trajectories = Trajectories(
             points=torch.cat(points),
             frame=torch.cat(frames),

@@ -127,8 +127,8 @@ def _expand(text: str) -> list[int]:
     counts: list[int] = []
     value = shift = 0
     for digit in (code - 48 for code in text.encode("ascii")):
-        value = value | (digit & 31) << shift
-        shift = shift + 5
+        value |= (digit & 31) << shift
+        shift += 5
         if shift > 40:
             raise ValueError("a run length is too long")
         if not digit & 32:

@@ -8,9 +8,8 @@ from stv_torch.core.patches import Patch
 FAR = 1e3
 HIDDEN = 0.4  # An object with less than this share of its usual area is searched for.
 LOST = 0.1  # With less than this it is looked for in the whole frame. It needs as much to be found.
-_WHOLE = (
-    0.8  # A lost object is in doubt until it shows this much, since a sliver of anything may pass for it.
-)
+# A lost object is in doubt until it shows this much, since a sliver of anything may pass for it.
+_WHOLE = 0.8
 EXPECTED_SHARE = 0.1  # Of a cell, for an object to be expected in it.
 AREA_RATE = 0.1  # How fast the usual area follows,
 SLOW_AREA_RATE = 0.02  # and how fast while the area is in doubt, as through an occlusion.
