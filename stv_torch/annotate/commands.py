@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from stv_torch.annotate.saved.prompts import MOST_ID
 from stv_torch.annotate.session import Session
 from stv_torch.errors import InputError
 from stv_torch.io.exports.formats import FORMATS
@@ -15,6 +14,7 @@ from stv_torch.matting import check_edge
 from stv_torch.objects.edits import Drop, Edit, Stroke
 from stv_torch.objects.marks import Mark
 from stv_torch.objects.prompt import Prompt
+from stv_torch.run.saved.prompts import MOST_ID
 
 _MOST_POINTS = 20_000
 _MOST_LETTERS = 100

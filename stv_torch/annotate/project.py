@@ -12,8 +12,6 @@ import numpy as np
 import torch
 
 from stv_torch.annotate.cuts import Cuts
-from stv_torch.annotate.saved.progress import ProgressStore, digests_of
-from stv_torch.annotate.saved.prompts import MOST_ID, OWN_IDS, PromptStore
 from stv_torch.errors import InputError
 from stv_torch.io.video.sources import open_video
 from stv_torch.objects.edits import Drop, Edit
@@ -22,6 +20,8 @@ from stv_torch.objects.table import ObjectTable
 from stv_torch.prompting.edits import read_edits
 from stv_torch.run.confidence import frames_to_correct
 from stv_torch.run.editing.editor import Editor, Snapshot
+from stv_torch.run.saved.progress import ProgressStore, digests_of
+from stv_torch.run.saved.prompts import MOST_ID, OWN_IDS, PromptStore
 
 _UNDONE_STEPS = 200
 _UNDONE_RUNS = 10  # Undo brings back the tracked masks from before this many propagations.
