@@ -14,7 +14,7 @@ import stv_torch as stv
 from benchmarks.common import Case, cases
 from stv_torch.cli.output import say, table
 from stv_torch.evaluation.metrics import region_similarity
-from stv_torch.propagation.confidence import Signs
+from stv_torch.paper.confidence import Signs
 
 app = typer.Typer(add_completion=False)
 

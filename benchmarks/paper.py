@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from benchmarks import baselines
 from benchmarks.common import cases, compare
 from stv_torch.cli.output import table
+from stv_torch.paper.colour_model import ColourMixtures
+from stv_torch.paper.recurrence import Walk
 from stv_torch.presets import PRESETS, Preset
-from stv_torch.propagation.colour_model import ColourMixtures
-from stv_torch.propagation.recurrence import Walk
 
 app = typer.Typer(add_completion=False)
 PAPER = PRESETS["paper"]

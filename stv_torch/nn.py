@@ -7,7 +7,7 @@ from stv_torch.core.grids import nearest_pixel, size_of
 from stv_torch.core.ragged import group_mean, group_size, group_sum
 from stv_torch.errors import InputError
 from stv_torch.motion.super_trajectories import SuperTrajectories
-from stv_torch.propagation.random_walk import random_walk
+from stv_torch.paper.random_walk import random_walk
 
 __all__ = ["consistency_loss", "pool", "random_walk", "spread"]
 

@@ -6,7 +6,6 @@ from typing import Protocol
 
 import torch
 
-from stv_torch.clip.windows import Grouping, Windows
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
 from stv_torch.errors import InputError
@@ -15,8 +14,9 @@ from stv_torch.learning.priors.model import Priors
 from stv_torch.memory.semantic import MemorySettings
 from stv_torch.models.foreign_backbone import BackboneArgument, ForeignBackbone
 from stv_torch.motion.flow import Dis
-from stv_torch.propagation.colour_model import ColourMixtures
-from stv_torch.propagation.recurrence import Walk
+from stv_torch.paper.colour_model import ColourMixtures
+from stv_torch.paper.recurrence import Walk
+from stv_torch.paper.windows import Grouping, Windows
 
 
 class Follower(Protocol):

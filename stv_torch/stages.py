@@ -6,12 +6,12 @@ from stv_torch.motion.raft import Raft
 from stv_torch.motion.super_trajectories import SuperTrajectories, cluster_trajectories
 from stv_torch.motion.tracking import track
 from stv_torch.motion.trajectories import Trajectories
-from stv_torch.propagation.labels import label_trajectories, latecomers, super_trajectory_probabilities
-from stv_torch.propagation.mixtures import fit_mixtures
-from stv_torch.propagation.random_walk import random_walk
-from stv_torch.regions.descriptors import describe_regions
-from stv_torch.regions.neighbours import nearest_neighbours
-from stv_torch.regions.superpixels import slic
+from stv_torch.paper.labels import label_trajectories, latecomers, super_trajectory_probabilities
+from stv_torch.paper.mixtures import fit_mixtures
+from stv_torch.paper.random_walk import random_walk
+from stv_torch.paper.regions.descriptors import describe_regions
+from stv_torch.paper.regions.neighbours import nearest_neighbours
+from stv_torch.paper.regions.superpixels import slic
 
 __all__ = [
     "Dis",

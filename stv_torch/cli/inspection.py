@@ -9,9 +9,9 @@ from PIL import Image
 import stv_torch.viz as viz
 from stv_torch.motion.density_peaks import delta, density, density_peaks
 from stv_torch.motion.super_trajectories import describe_trajectories, sampling_step, trajectory_distances
+from stv_torch.paper.colour_model import ColourMixtures
 from stv_torch.presets import PRESETS
 from stv_torch.prompting.edits import Masks, read_edits, split_corrections
-from stv_torch.propagation.colour_model import ColourMixtures
 from stv_torch.run.opening import OpenClip
 from stv_torch.run.sweeps.propagation import Propagation
 

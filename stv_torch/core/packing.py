@@ -17,6 +17,9 @@ class Packed(NamedTuple):
     content: bytes
     patch: Patch
     confidence: np.ndarray | None = None
+    is_anchor: bool = False  # whether the anchor model ran on the frame
+    # zlib's stream of the (H, W) uint8 classes, where those are settled and must not be worked out again.
+    outlines: bytes | None = None
 
     @classmethod
     def of(cls, estimate: Estimate) -> Self:

@@ -7,11 +7,11 @@ import numpy as np
 
 from stv_torch.clip.footage import Footage
 from stv_torch.clip.shots import Shots
-from stv_torch.clip.windows import Windows
 from stv_torch.core.devices import Helper
 from stv_torch.core.grids import from_host
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate, Patch
+from stv_torch.core.scores import UNSEEN, agreement
 from stv_torch.learning.features.coarse_motion import CoarseMotion
 from stv_torch.learning.features.cues import Cues
 from stv_torch.learning.features.flows import Flows, Warp
@@ -29,7 +29,8 @@ from stv_torch.memory.readout import Readout
 from stv_torch.memory.semantic import MemorySettings, SemanticMemory
 from stv_torch.models.foreign_backbone import ForeignBackbone
 from stv_torch.models.loading import Backbone, load_backbone, load_dino
-from stv_torch.propagation.confidence import LEARNED_SIGNS, UNSEEN, Assessor, Signs, agreement
+from stv_torch.paper.confidence import LEARNED_SIGNS, Assessor, Signs
+from stv_torch.paper.windows import Windows
 
 _THREADS = 4  # For learning, the tokens, the backbone and the cues.
 _SPECK = 0.005  # Less than this share of an object's usual area is noise.

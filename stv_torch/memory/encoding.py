@@ -12,7 +12,7 @@ from stv_torch.memory.crops import box_of, token_grid
 from stv_torch.memory.given import MOST_FRAMES, GivenFrame, mask_shares
 from stv_torch.memory.matching import TRUSTED_TOKENS, LabelledFrame, look_alikes
 from stv_torch.models.dino import PATCH, Tokenizer
-from stv_torch.regions.neighbours import leading_axes
+from stv_torch.paper.regions.neighbours import leading_axes
 
 
 class Encoder:

@@ -11,7 +11,8 @@ from stv_torch.clip.footage import Footage
 from stv_torch.clip.shots import Shots
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
-from stv_torch.propagation.confidence import UNSEEN, Assessor, Signs, agreement, own_confidence
+from stv_torch.core.scores import UNSEEN, agreement, own_confidence
+from stv_torch.paper.confidence import Assessor, Signs
 from stv_torch.run.picking import Forecast, best_corrections
 
 LOST = 0.5  # Below this confidence, an object is probably lost.

@@ -14,6 +14,7 @@ from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
 from stv_torch.core.patches import Estimate
 from stv_torch.core.progress import tracked
+from stv_torch.core.scores import agreement
 from stv_torch.errors import InputError
 from stv_torch.io.video.live import LiveVideo, SpooledVideo, StandIn
 from stv_torch.objects.edits import Drop, Edit
@@ -24,7 +25,6 @@ from stv_torch.objects.table import ObjectTable
 from stv_torch.prompting.cues.motion import REACH
 from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
 from stv_torch.prompting.edits import Masks, read_edits
-from stv_torch.propagation.confidence import agreement
 from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.results import FrameResult, Run, Stream, empty_estimate
 from stv_torch.run.sweeps.passes import Pass, goes_frame_by_frame

@@ -4,13 +4,13 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
+from typing import Any
 
 import torch
 from typing_extensions import Self
 
 from stv_torch.clip.flow_choice import FlowArgument, flow_source, resolve_flow
 from stv_torch.clip.footage import Footage
-from stv_torch.clip.windows import Windows
 from stv_torch.core.devices import own_modes, resolve_device
 from stv_torch.core.progress import tracked
 from stv_torch.core.stopwatch import Stopwatch
@@ -19,6 +19,7 @@ from stv_torch.io.video.frames import Video
 from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.motion.flow import Flow
+from stv_torch.paper.windows import Windows
 from stv_torch.presets import Preset, resolve_preset
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import Masks, read_edits, split_corrections
@@ -34,6 +35,8 @@ class Options:
     flow: FlowArgument  # no longer a name
     device: torch.device
     exact_times: bool = False  # whether the stopwatch waits for a GPU
+    anchors: Any = None  # as the caller gave them
+    every: int | None = None
 
     @classmethod
     def of(
@@ -44,6 +47,8 @@ class Options:
         device: str | torch.device | None = None,
         *,
         backbone: BackboneArgument = None,
+        anchors: Any = None,
+        every: int | None = None,
         exact_times: bool = False,
     ) -> Self:
         """From the caller's arguments, checked."""
@@ -51,7 +56,21 @@ class Options:
         chosen = resolve_device(device)
         with own_modes(chosen):
             settings = settings.with_backbone(backbone, chosen)
-            return cls(settings, resolve_flow(flow, flow_weights, settings.dis), chosen, exact_times)
+            estimator = resolve_flow(flow, flow_weights, settings.dis)
+            return cls(settings, estimator, chosen, exact_times, anchors, every)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The options as JSON can hold them. A function or module of the caller's is "custom"."""
+        backbone = self.preset.backbone
+        is_named = isinstance(self.anchors, str | PathLike)
+        return {
+            "preset": self.preset.name,
+            "flow": getattr(self.flow, "name", "custom"),
+            "backbone": backbone and (backbone.name if backbone.is_named else "custom"),
+            "anchors": self.anchors and (str(self.anchors) if is_named else "custom"),
+            "every": self.every,
+        }
 
 
 class OpenClip:
@@ -61,6 +80,7 @@ class OpenClip:
         self, video: VideoSource, options: Options, *, keep: bool = False, frames: FrameRange | None = None
     ) -> None:
         self.video = open_video(video, frames=frames)
+        self.options = options
         self.preset = options.preset
         self.device = options.device
         self.flow_name, source = flow_source(_flow_within(options.flow, self.video), len(self.video))

@@ -18,11 +18,11 @@ from stv_torch.core.grids import Size, from_host
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
 from stv_torch.core.patches import Patch
+from stv_torch.core.scores import own_confidence
 from stv_torch.io.exports.formats import Export
 from stv_torch.io.exports.job import FrameData
 from stv_torch.io.video.frames import Video
 from stv_torch.objects.table import ObjectTable
-from stv_torch.propagation.confidence import own_confidence
 from stv_torch.run.confidence import Correction, frames_to_correct
 from stv_torch.viz import overlay, sheet
 
@@ -58,7 +58,11 @@ class Run:
         with own_modes(self.device, share_cores=True):
             if not self.objects.ids:
                 return torch.zeros(self.video.size, dtype=torch.uint8, device=self.device)
-            labels = restore_labels(packed.levels(), packed.patch, picture)
+            if packed.outlines is not None:
+                settled = np.frombuffer(bytearray(zlib.decompress(packed.outlines)), np.uint8)
+                labels = from_host(settled.reshape(self.video.size), self.device, np.uint8)
+            else:
+                labels = restore_labels(packed.levels(), packed.patch, picture)
             return labels if (keyframe := self.keyframes.get(index)) is None else keyframe.imposed_on(labels)
 
     def frames_to_correct(self, scores: Tensor, count: int) -> list[Correction]:

@@ -12,7 +12,7 @@ from torchvision.models import optical_flow
 import stv_torch as stv
 from stv_torch.core import devices, grids, ragged
 from stv_torch.motion import raft
-from stv_torch.regions import neighbours
+from stv_torch.paper.regions import neighbours
 from tests.pretended_device import PretendedDevice
 from tests.scenes import TWO, iou, scene
 

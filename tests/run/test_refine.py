@@ -4,7 +4,7 @@ import torch
 
 import stv_torch as stv
 from stv_torch.core.grids import dilate
-from stv_torch.propagation.edge_fit import edge_fit
+from stv_torch.paper.edge_fit import edge_fit
 from tests.pretended_device import PretendedDevice
 from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed
 

@@ -10,12 +10,12 @@ from torch import Tensor
 from stv_torch.core.grids import look_up, resize, sample, size_of
 from stv_torch.core.opencv import cv2
 from stv_torch.models.loading import load_backbone
+from stv_torch.paper.regions.superpixels import slic
 from stv_torch.prompting.cues.motion import MotionCues
 from stv_torch.prompting.cues.tokens import Tokens
 from stv_torch.prompting.cues.windows import Window
 from stv_torch.prompting.graphs.graph import BLUR, Cues, Graph
 from stv_torch.prompting.graphs.likeness import squared_distances
-from stv_torch.regions.superpixels import slic
 
 _SUPERPIXEL_SIDE = 9  # In pixels of the scaled window, so that cues have one scale whatever the object's.
 _WHITENING = 0.35  # Of colours: 0.5 would make their three axes vary alike, 0 would let lightness rule.

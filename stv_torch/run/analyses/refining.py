@@ -12,8 +12,8 @@ from stv_torch.core.progress import tracked
 from stv_torch.learning.features.flows import Flows, Warp
 from stv_torch.learning.features.view import View
 from stv_torch.learning.refitting import ClipClassifier
-from stv_torch.propagation.consensus import Consensus
-from stv_torch.propagation.edge_fit import edge_fit
+from stv_torch.paper.consensus import Consensus
+from stv_torch.paper.edge_fit import edge_fit
 from stv_torch.run.analyses.predictions import Predicted, Predictions, read_predictions
 from stv_torch.run.opening import OpenClip
 from stv_torch.run.results import FrameResult, Run, Stream

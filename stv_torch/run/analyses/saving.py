@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stv_torch.clip.windows import Regions
 from stv_torch.core.devices import own_modes
 from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError, InputWarning
@@ -28,6 +27,7 @@ from stv_torch.io.video.tags import Tags
 from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.motion.super_trajectories import SuperTrajectories
 from stv_torch.motion.trajectories import Trajectories
+from stv_torch.paper.windows import Regions
 from stv_torch.presets import PRESETS
 from stv_torch.run.opening import OpenClip, Options
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.boundaries import restore_labels
 from stv_torch.core.devices import own_modes
 from stv_torch.core.keyframes import Keyframe
@@ -16,6 +15,7 @@ from stv_torch.objects.edits import Edit
 from stv_torch.objects.keyframes import KeyframeCache
 from stv_torch.objects.marks import Marks, Painter
 from stv_torch.objects.table import ObjectTable, Stale
+from stv_torch.paper.windows import Windows
 from stv_torch.presets import Preset
 from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
 from stv_torch.run.editing.tracked import GONE, Basis, Tracked, in_classes_of
@@ -82,7 +82,16 @@ class Editor:
         """Forget all objects, and all that was learned of them."""
         self.table = ObjectTable()
         self.tracked = {}
+        self.forget_work()
+
+    def forget_work(self) -> None:
+        """Drop the tracking that is under way, so that frames taken out of `tracked` are tracked anew."""
         self._work = None
+
+    def prepare(self, frame: int) -> None:
+        """Do ahead of time the work that a first box on a frame needs."""
+        with own_modes(self.footage.device):
+            self._drawer.segmenter(frame)
 
     def snapshot(self) -> Snapshot:
         """The present state."""

@@ -83,4 +83,4 @@ def in_classes_of(table: ObjectTable, packed: Packed, ids: list[Hashable] | tupl
     rows = table.rows_in(ids)
     levels = np.pad(packed.levels(), ((0, 1), (0, 0), (0, 0)))[rows]
     confidence = None if packed.confidence is None else np.pad(packed.confidence, (0, 1))[rows]
-    return Packed(zlib.compress(levels.tobytes(), 1), packed.patch, confidence)
+    return Packed(zlib.compress(levels.tobytes(), 1), packed.patch, confidence, packed.is_anchor)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
+from stv_torch.paper.windows import Windows
 from stv_torch.presets import Follower, Preset
 from stv_torch.run.confidence import Rater
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.devices import own_modes
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
 from stv_torch.core.patches import Estimate
 from stv_torch.core.ragged import group_size
+from stv_torch.paper.windows import Windows
 from stv_torch.presets import Follower, Preset
 from stv_torch.run.sweeps.blend import blend, trust
 from stv_torch.run.sweeps.passes import Pass, goes_frame_by_frame

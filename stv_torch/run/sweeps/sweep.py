@@ -8,7 +8,7 @@ import numpy as np
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
 from stv_torch.core.patches import Estimate, union
-from stv_torch.propagation.confidence import agreement
+from stv_torch.core.scores import agreement
 
 FORWARD = 1
 BACKWARD = -1

@@ -5,23 +5,19 @@ flow and the object's size are witnesses that know nothing of the model. benchma
 weights, and fits them anew on all clips but one.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.opencv import cv2
 from stv_torch.core.patches import Estimate
+from stv_torch.core.scores import UNSEEN, own_confidence
 
 _SETTLING_FRAMES = 20  # After a keyframe, over which doubt turns into error.
 _CONTACT_RATE = 0.15  # Ids that were mixed up in a contact stay so after it.
 _SMOOTH_CHANGE = 0.1  # Of the log of an area, in one frame.
 _MOST_CHANGE = 2.0  # Of the log of an area.
-# An empty mask is right if the object is hidden and wrong if it is lost, and nothing tells the two apart.
-UNSEEN = 0.4
-
-Maps = TypeVar("Maps", np.ndarray, Tensor)
 
 
 class Signs(NamedTuple):
@@ -41,18 +37,6 @@ class Signs(NamedTuple):
 
 # Near the fit. Real clips seldom lose half an object at once, so the weight of a jolt is set by hand.
 LEARNED_SIGNS = Signs(doubt=3.1, settled_doubt=8.0, dissent=0.1, contact=0.25, change=0.12, jolt=0.5)
-
-
-def own_confidence(levels: np.ndarray) -> np.ndarray:
-    """(N,) the expected J of each object's mask, were its (N, h, w) uint8 probabilities right."""
-    counts = np.array([cv2.calcHist([level], [0], None, [256], [0, 256]).ravel() for level in levels])
-    masses = counts * np.linspace(0, 1, 256)
-    return (masses[:, 128:].sum(1) + 1) / (counts[:, 128:].sum(1) + masses[:, :128].sum(1) + 1)
-
-
-def agreement(first: Maps, second: Maps) -> Maps:
-    """(N,) J between two sets of (N, h, w) masks; 1 where both are empty."""
-    return ((first & second).sum((1, 2)) + 0.5) / ((first | second).sum((1, 2)) + 0.5)
 
 
 class Assessor:

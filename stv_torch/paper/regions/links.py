@@ -9,7 +9,7 @@ from typing_extensions import Self
 
 from stv_torch.core.grids import is_inside, nearest_pixel, pixel_grid, sample, size_of
 from stv_torch.core.ragged import group_mean, take
-from stv_torch.regions.neighbours import Neighbours
+from stv_torch.paper.regions.neighbours import Neighbours
 
 _SPREAD = 3  # Pixels between the four points by which a region looks back.
 _MOTION_WEIGHT = 2.5

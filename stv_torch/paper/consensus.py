@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.grids import Size, is_inside, near_boundary, nearest_pixel
 from stv_torch.core.patches import Estimate
 from stv_torch.core.ragged import group_mean, group_sum, take
+from stv_torch.paper.windows import Windows
 
 _LEAST_WITNESS = 8  # Frames that a trajectory needs before its usual class means something.
 

@@ -4,7 +4,7 @@ from kornia.color import rgb_to_lab
 from scipy.stats import multivariate_normal
 from skimage import data, segmentation
 
-from stv_torch.regions.descriptors import colour_histograms, oriented_gradients
+from stv_torch.paper.regions.descriptors import colour_histograms, oriented_gradients
 from stv_torch.stages import fit_mixtures, nearest_neighbours, random_walk, slic
 
 

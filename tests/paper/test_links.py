@@ -4,9 +4,9 @@ import torch
 
 import stv_torch as stv
 from stv_torch.core.opencv import cv2
-from stv_torch.propagation.random_walk import settle
-from stv_torch.regions.links import RegionMotion, link_regions
-from stv_torch.regions.neighbours import Neighbours
+from stv_torch.paper.random_walk import settle
+from stv_torch.paper.regions.links import RegionMotion, link_regions
+from stv_torch.paper.regions.neighbours import Neighbours
 from tests.scenes import iou, texture
 
 

@@ -16,10 +16,10 @@ from stv_torch.core.recent import Recent
 from stv_torch.motion.super_trajectories import SuperTrajectories, cluster_trajectories
 from stv_torch.motion.tracking import track
 from stv_torch.motion.trajectories import Trajectories
-from stv_torch.regions.descriptors import describe_regions
-from stv_torch.regions.links import RegionMotion, link_regions
-from stv_torch.regions.neighbours import Neighbours, nearest_neighbours, principal_components
-from stv_torch.regions.superpixels import slic
+from stv_torch.paper.regions.descriptors import describe_regions
+from stv_torch.paper.regions.links import RegionMotion, link_regions
+from stv_torch.paper.regions.neighbours import Neighbours, nearest_neighbours, principal_components
+from stv_torch.paper.regions.superpixels import slic
 
 _CORE = 100  # Frames that a window answers for. The last one takes up to `_SLACK` more.
 _SLACK = 10

@@ -7,14 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.grids import nearest_pixel
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
 from stv_torch.core.ragged import group_sum
-from stv_torch.propagation.labels import super_trajectory_probabilities
-from stv_torch.propagation.mixtures import fit_mixtures
-from stv_torch.propagation.seeding import seed_labels
+from stv_torch.paper.labels import super_trajectory_probabilities
+from stv_torch.paper.mixtures import fit_mixtures
+from stv_torch.paper.seeding import seed_labels
+from stv_torch.paper.windows import Windows
 
 _LEVELS = 32  # Mixtures are fitted to, and evaluated on, a cube of this many levels of each colour.
 

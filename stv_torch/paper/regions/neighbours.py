@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from stv_torch.core.devices import Helper, with_host_fallback
-from stv_torch.regions import faiss_search
+from stv_torch.paper.regions import faiss_search
 
 # FAISS and torch each bring an OpenMP runtime. On macOS and Windows the second one aborts the process.
 _SHARES_PROCESS = sys.platform == "linux"

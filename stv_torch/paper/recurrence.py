@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.grids import nearest_pixel
 from stv_torch.core.patches import Estimate
 from stv_torch.core.ragged import group_sum, take
-from stv_torch.propagation.random_walk import settle
-from stv_torch.propagation.seeding import seed_labels
+from stv_torch.paper.random_walk import settle
+from stv_torch.paper.seeding import seed_labels
+from stv_torch.paper.windows import Windows
 
 # How much of a region a latecomer's point holds, against 1 for a labelled one. It may be a part of an object.
 _LATECOMER_HOLD = 0.25

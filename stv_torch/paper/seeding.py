@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from stv_torch.clip.windows import Windows
 from stv_torch.core.grids import as_colours, sample
 from stv_torch.core.patches import Estimate
-from stv_torch.propagation.labels import label_trajectories, latecomers
+from stv_torch.paper.labels import label_trajectories, latecomers
+from stv_torch.paper.windows import Windows
 
 _MOST_COLOUR_DRIFT = 0.2
 # A label is held fixed, so an unsure point gets none. Else errors would pile up from window to window.
