@@ -19,6 +19,17 @@ class Mark(NamedTuple):
     boxed: Bitmap = Bitmap()  # the answer to the box alone
     is_mended: bool = False  # whether clicks began from a tracked mask, so that the outline is not exact
     unlabelled: Bitmap = Bitmap()  # where the mask's file says neither object nor background
+    confidence: float = 1.0  # the expected IoU of a mask that was guessed from a box or clicks
+
+    def __eq__(self, other: object) -> bool:
+        """Compare all but the confidence, which bears on no mask and which older files do not store."""
+        return isinstance(other, Mark) and self[:-1] == other[:-1]
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(self[:-1])
 
 
 Marks: TypeAlias = Mapping[Hashable, Mark]  # One frame's, by object id. A later one covers an earlier one.

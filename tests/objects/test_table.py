@@ -79,3 +79,10 @@ def test_no_object_changes_its_looks_without_being_stale(earlier, later):
         for key in new.marked_frames:
             if not np.array_equal(before == key, after == key):
                 assert any(frame in span for span in stale[key])
+
+
+def test_a_mark_that_differs_only_in_confidence_makes_nothing_stale():
+    sure = columns(0, 3)
+    guessed = sure._replace(confidence=0.7)
+    assert stale_frames(table_of(Edit(1, sure)), Edit(1, guessed)) == {}
+    assert len({sure, guessed}) == 1
