@@ -35,4 +35,31 @@ DINO = Model(
     licence="Apache-2.0",
     purpose="the semantic memory",
 )
+SAM_TINY = Model(
+    repository="facebook/sam2.1-hiera-tiny",
+    revision="de431c4043854a71d8101e17995dfe596bf101a5",
+    sha256="48c14467e5cf9e51870511feb72c89688e82dd74523142c0538b663e193ac2a7",
+    size=155_908_064,
+    licence="Apache-2.0",
+    purpose="anchors, boxes and clicks",
+)
+SAM_SMALL = Model(
+    repository="facebook/sam2.1-hiera-small",
+    revision="ee5bba1d82bb8749febdf90f45e84b687142ba03",
+    sha256="0a4067b11ce1e23d5229203f11c718a823060d15a4b23fa2372a7d4b77cbbc60",
+    size=184_305_280,
+    licence="Apache-2.0",
+    purpose="anchors of preset best",
+)
 MODELS = (RESNET, DINO)
+
+# How each SAM's config.json differs from the defaults of `transformers`. So its weights are its only file.
+_SMALL_HIERA = {
+    "model_type": "sam2_hiera_det_model",
+    "blocks_per_stage": [1, 2, 11, 2],
+    "global_attention_blocks": [7, 10, 13],
+}
+SAM_SETTINGS: dict[Model, dict] = {
+    SAM_TINY: {},
+    SAM_SMALL: {"vision_config": {"backbone_config": _SMALL_HIERA}},
+}

@@ -1,5 +1,6 @@
 """The networks of a process, each loaded once for a device, and what stands in where one cannot be had."""
 
+import os
 import threading
 import warnings
 from collections.abc import Callable
@@ -12,12 +13,15 @@ from torch import Tensor
 from stv_torch.core.devices import fastest_dtype
 from stv_torch.errors import InputWarning
 from stv_torch.models import int8
-from stv_torch.models.catalogue import DINO, MODELS, RESNET, Model
+from stv_torch.models.catalogue import DINO, MODELS, RESNET, SAM_SETTINGS, SAM_TINY, Model
 from stv_torch.models.dino import Dino, Tokenizer
 from stv_torch.models.filter_bank import FilterBank
 from stv_torch.models.int8_dino import Int8Dino
 from stv_torch.models.int8_resnet import Int8ResNetStages
 from stv_torch.models.resnet import ResNetStages
+from stv_torch.models.sam import Sam
+from stv_torch.models.sam.chosen import read_chosen
+from stv_torch.models.sam.library import library_model
 from stv_torch.models.store import MissingModel, read_weights
 
 Network = TypeVar("Network")
@@ -28,7 +32,7 @@ Backbone = Callable[[Tensor], list[Tensor]]
 _PATIENCE = 7.0  # Seconds that a run waits for the hub to answer, before it goes on without the models.
 
 _lock = threading.Lock()
-_networks: dict[tuple[Callable, torch.device, torch.dtype], Any] = {}
+_networks: dict[tuple, Any] = {}
 _missing: set[Model] = set()  # These are not asked for again, so a process waits and warns once.
 
 
@@ -42,6 +46,27 @@ def load_dino(device: torch.device) -> Tokenizer | None:
     """DINOv2, or None without its weights."""
     build: Callable[..., Tokenizer] = Int8Dino if int8.is_worthwhile(device) else Dino
     return _load(DINO, build, device)
+
+
+def load_sam(device: torch.device, name: str | os.PathLike | None = None) -> Sam | None:
+    """Return SAM 2.1 tiny, or the model with that hub name or in that folder.
+
+    Without the weights of a built-in model, warn once and return None. Any other model that cannot be had
+    raises InputError.
+    """
+
+    def build(settings: dict, weights: dict[str, Tensor]) -> Sam:
+        on_device = {key: tensor.to(device, torch.float32, copy=True) for key, tensor in weights.items()}
+        return Sam(library_model(settings, on_device))
+
+    name = SAM_TINY.repository if name is None else os.fspath(name)
+    for model, settings in SAM_SETTINGS.items():
+        if name == model.repository:
+            return _load(model, lambda weights, *_, settings=settings: build(settings, weights), device)
+    with _lock:
+        if (name, device) not in _networks:
+            _networks[name, device] = build(*read_chosen(name))
+        return _networks[name, device]
 
 
 def require_models() -> None:
@@ -61,13 +86,13 @@ def _load(
     device: torch.device,
 ) -> Network | None:
     dtype = fastest_dtype(device)
-    key = (build, device, dtype)
+    key = (model, device, dtype, int8.is_worthwhile(device))
     with _lock:
         if key not in _networks and model not in _missing:
             try:
                 weights = safetensors.torch.load(read_weights(model, patience=_PATIENCE))
             except MissingModel as error:
-                _missing.update(MODELS)
+                _missing.update(MODELS, SAM_SETTINGS)
                 message = f"{error}. Going on without the pretrained models, which is less accurate"
                 warnings.warn(message, InputWarning, stacklevel=2)
             else:
