@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from stv_torch.objects.prompt import Prompt
     from stv_torch.predictor import VideoPredictor
     from stv_torch.run.analysis import Analysis
-    from stv_torch.run.results import FrameResult, Result, Stream
+    from stv_torch.run.frames import FrameResult
+    from stv_torch.run.results import Result, Stream
     from stv_torch.tracker import Tracker
 
 __version__ = VERSION
@@ -43,7 +44,8 @@ _HOMES = {
     "Prompt": "objects.prompt",
     "Tracker": "tracker",
     "VideoPredictor": "predictor",
-    **dict.fromkeys(("FrameResult", "Result", "Stream"), "run.results"),
+    "FrameResult": "run.frames",
+    **dict.fromkeys(("Result", "Stream"), "run.results"),
     **dict.fromkeys(("analyze", "load", "segment", "stream"), "api"),
 }
 

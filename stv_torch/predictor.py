@@ -28,8 +28,9 @@ from stv_torch.presets import PRESETS, Preset
 from stv_torch.prompting.drawing import Prompter, read_one_mask
 from stv_torch.prompting.edits import box_in_file, check_prompt
 from stv_torch.run.editing.editor import Editor
+from stv_torch.run.frames import FrameResult
 from stv_torch.run.opening import OpenClip, Options
-from stv_torch.run.results import FrameResult, Result, Stream
+from stv_torch.run.results import Result, Stream
 
 State = dict[str, Any]
 Output = tuple[int, list[Any], Tensor]  # the frame, the object ids, and their logits (N, 1, H, W)

@@ -16,9 +16,9 @@ from stv_torch.objects.edits import Drop, Edit
 from stv_torch.presets import Preset
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import OfAFrame, read_edits
+from stv_torch.run.frames import FrameResult
 from stv_torch.run.live import LiveRun, needs_whole_video
 from stv_torch.run.opening import Options
-from stv_torch.run.results import FrameResult
 
 
 class Tracker:

@@ -13,7 +13,7 @@ from stv_torch.errors import InputError
 from stv_torch.io.atomic import write_text
 from stv_torch.io.exports.formats import Export
 from stv_torch.io.video.sources import open_video
-from stv_torch.run.results import on_host
+from stv_torch.run.frames import on_host
 
 _WITH_MATTES = {"cutout", "matte", "prores"}
 _WARNING = "OUT-OF-DATE.txt"

@@ -15,8 +15,8 @@ from stv_torch.errors import InputError
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from stv_torch.run.frames import FrameResult, Run
     from stv_torch.run.opening import OpenClip
-    from stv_torch.run.results import FrameResult, Run
 
 
 def segment(

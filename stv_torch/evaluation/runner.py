@@ -19,8 +19,8 @@ from stv_torch.evaluation.scoring import ClipScores, guarded, score_clip
 from stv_torch.io.atomic import write_text
 from stv_torch.io.text import read_json
 from stv_torch.io.video.sources import open_video
+from stv_torch.run.frames import FrameResult
 from stv_torch.run.opening import OpenClip, Options
-from stv_torch.run.results import FrameResult
 
 _SETTINGS = "settings.json"
 _DONE = ".done.json"

@@ -25,8 +25,9 @@ from stv_torch.objects.table import ObjectTable
 from stv_torch.prompting.cues.motion import REACH
 from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
 from stv_torch.prompting.edits import Masks, read_edits
+from stv_torch.run.frames import FrameResult, Run, empty_estimate
 from stv_torch.run.opening import OpenClip, Options
-from stv_torch.run.results import FrameResult, Run, Stream, empty_estimate
+from stv_torch.run.results import Stream
 from stv_torch.run.sweeps.passes import Pass, goes_frame_by_frame
 from stv_torch.run.sweeps.propagation import Propagation
 

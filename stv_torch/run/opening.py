@@ -24,7 +24,8 @@ from stv_torch.presets import Preset, resolve_preset
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import Masks, read_edits, split_corrections
 from stv_torch.run.editing.editor import Editor
-from stv_torch.run.results import FrameResult, Run
+from stv_torch.run.frames import FrameResult, Run
+from stv_torch.run.results import Tracking
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,11 @@ class OpenClip:
         settings = f"preset {self.preset.name}{backbone}, flow {self.flow_name}, device {self.device}"
         return f"{settings}, working at {width}x{height}"
 
+    @property
+    def record(self) -> dict[str, Any]:
+        """The options as a saved result holds them. A saved analysis knows its flow's name."""
+        return self.options.record | {"flow": "custom" if self.flow_name == "precomputed" else self.flow_name}
+
     def excerpt(self, frames: FrameRange | None) -> Self:
         """A range of its frames, which takes its flow from this clip."""
         part = copy.copy(self)
@@ -116,7 +122,7 @@ class OpenClip:
 
     def editor(self, prompter: Prompter | None = None) -> Editor:
         """An empty table of objects on this clip, ready for edits."""
-        return Editor(self.windows, self.preset, self.summary, prompter)
+        return Editor(self.windows, self.preset, self.summary, prompter, self.record)
 
     def start(
         self, masks: Masks, progress: bool = False, prompter: Prompter | None = None
@@ -134,14 +140,15 @@ class OpenClip:
                     self.footage.keep_flow()
                     editor.track(index)
                     editor.apply(later)
-                run.keyframes.update(editor.run().keyframes)
+                corrected = editor.run()
+                run.keyframes.update(corrected.keyframes)
                 estimates = tracked(editor.estimates_once(), len(self), "segmenting", progress)
                 for index, packed in enumerate(estimates):
                     with self.stopwatch("boundaries"):
-                        result = run.frame_result(index, packed, self.footage.frame(index))
+                        result = corrected.frame_result(index, packed, self.footage.frame(index))
                     yield result
 
-        return run, frames()
+        return run, Tracking(frames(), editor)
 
     def analyse(self, progress: bool = False) -> Self:
         """Do now all that the preset will ask for, given a mask of the first frame."""

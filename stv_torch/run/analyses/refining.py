@@ -15,8 +15,9 @@ from stv_torch.learning.refitting import ClipClassifier
 from stv_torch.paper.consensus import Consensus
 from stv_torch.paper.edge_fit import edge_fit
 from stv_torch.run.analyses.predictions import Predicted, Predictions, read_predictions
+from stv_torch.run.frames import FrameResult, Run
 from stv_torch.run.opening import OpenClip
-from stv_torch.run.results import FrameResult, Run, Stream
+from stv_torch.run.results import Stream
 
 _HARMLESS_DOUBT = 0.01
 _WORTHWHILE_DOUBT = 0.9  # Of the input's. Bad flow raises the doubt of input and output alike.
@@ -35,7 +36,7 @@ def refine(clip: OpenClip, predictions: Predictions, progress: bool) -> Stream:
     windows = clip.windows
     with own_modes(footage.device):
         predicted = read_predictions(predictions, footage.video)
-    run = Run(footage.video, predicted.objects, {}, footage.device, clip.summary)
+    run = Run(footage.video, predicted.objects, {}, footage.device, clip.summary, clip.record)
 
     def frames() -> Iterator[FrameResult]:
         with footage.reading(lag=len(windows.frames(0))):

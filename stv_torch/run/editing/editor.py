@@ -19,7 +19,7 @@ from stv_torch.paper.windows import Windows
 from stv_torch.presets import Preset
 from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
 from stv_torch.run.editing.tracked import GONE, Basis, Tracked, in_classes_of
-from stv_torch.run.results import FrameResult, Run, confidence_of, empty_estimate
+from stv_torch.run.frames import FrameResult, Run, confidence_of, empty_estimate
 from stv_torch.run.sweeps.propagation import Propagation, Step
 from stv_torch.run.sweeps.sweep import BOTH
 
@@ -46,7 +46,14 @@ class Editor:
     Tracked frames outlast edits. A stale one is still shown, and corrected, until it is tracked again.
     """
 
-    def __init__(self, windows: Windows, preset: Preset, summary: str, prompter: Prompter | None) -> None:
+    def __init__(
+        self,
+        windows: Windows,
+        preset: Preset,
+        summary: str,
+        prompter: Prompter | None,
+        options: Mapping[str, Any],
+    ) -> None:
         self.footage = windows.footage
         self.table = ObjectTable()
         self.tracked: dict[int, Tracked] = {}
@@ -54,6 +61,7 @@ class Editor:
         self._windows = windows
         self._preset = preset
         self._summary = summary
+        self._options = options
         self._drawer = Drawer(self.footage, prompter)
         self._painter = Painter(self.footage.size)
         self._keyframes = KeyframeCache(self.footage.size, self.footage.device)
@@ -168,7 +176,7 @@ class Editor:
         marked = table.marks.keys() if frames is None else table.marks.keys() & frames
         with own_modes(self.footage.device):
             keyframes = {frame: self._keyframes.one_of(table, frame) for frame in marked}
-        return Run(self.footage.video, table, keyframes, self.footage.device, self._summary)
+        return Run(self.footage.video, table, keyframes, self.footage.device, self._summary, self._options)
 
     def frame_result(self, frame: int, table: ObjectTable | None = None) -> FrameResult:
         """A frame as marked and tracked so far."""
