@@ -99,7 +99,7 @@ class ProgressStore:
                         "INSERT INTO bases VALUES (NULL, ?)", [_described(own.basis)]
                     )
                     numbers[own.basis] = added.lastrowid or 0
-                levels, patch, confidence = own.estimate
+                levels, patch, confidence = own.estimate[:3]
                 texts = json.dumps(np.asarray(confidence).tolist()), json.dumps(astuple(patch), default=float)
                 row = frame, numbers[own.basis], own.direction, *texts, levels, own.outlines
                 self._database.execute("REPLACE INTO frames VALUES (?, ?, ?, ?, ?, ?, ?)", row)
