@@ -35,6 +35,7 @@ class ObjectTable:
     marks: Mapping[int, Marks] = field(default_factory=dict)  # by frame
     palette: np.ndarray = field(default_factory=davis_palette)  # (256, 3) uint8, by id
     files: tuple[Path, ...] = ()  # that the masks were read from, and that no export may replace
+    class_numbers: Mapping[Any, int] = field(default_factory=dict)  # by id, as a detector or file gave them
 
     def apply(self, edits: Iterable[Edit], draw: Draw | None = None) -> tuple["ObjectTable", Stale]:
         """The table after `edits`, and what they make stale.
@@ -62,6 +63,9 @@ class ObjectTable:
             assert draw is not None
             marks[frame] = draw(frame, marks.get(frame, {}), said)
         table = replace(self, names=names, marks={at: marks[at] for at in sorted(marks) if marks[at]})
+        if self.class_numbers.keys() - names.keys():
+            kept = {key: number for key, number in self.class_numbers.items() if key in names}
+            table = replace(table, class_numbers=kept)
         return table, table.stale_since(self)
 
     def stale_since(self, older: "ObjectTable") -> Stale:

@@ -95,7 +95,9 @@ def box_in_file(source: object, object_id: Any, frame: int, video: Video) -> Pro
 def objects_read_by(reader: MaskReader, ids: Iterable[int]) -> ObjectTable:
     """The objects of `ids`, with the colours and names that their masks had."""
     names = {object_id: reader.legend.names.get(object_id, "") for object_id in sorted(ids)}
-    return ObjectTable(names, palette=reader.legend.palette, files=tuple(dict.fromkeys(reader.files)))
+    numbers = {key: number for key, number in reader.legend.class_numbers.items() if key in names}
+    files = tuple(dict.fromkeys(reader.files))
+    return ObjectTable(names, palette=reader.legend.palette, files=files, class_numbers=numbers)
 
 
 def check_prompt(prompt: Prompt, video: Video) -> None:

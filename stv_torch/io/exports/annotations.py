@@ -34,8 +34,8 @@ def _seen_from(folder: Path, file: Path) -> str:
     return Path(os.path.relpath(path, home) if path.drive == home.drive else path).as_posix()
 
 
-def _plain_files(video: Video) -> list[Path]:
-    """The frames' files, if any tool shows them as we read them."""
+def plain_files(video: Video) -> list[Path]:
+    """Return the frames' files if any tool shows them as we read them, and else an empty list."""
     files = _frame_files(video)
     is_plain = video.levels is None and all(
         path.suffix.lower() in (".jpg", ".jpeg", ".png") for path in files
@@ -43,7 +43,7 @@ def _plain_files(video: Video) -> list[Path]:
     return files if is_plain else []
 
 
-def _jpeg(video: Video, index: int) -> bytes:
+def frame_jpeg(video: Video, index: int) -> bytes:
     pixels = cv2.cvtColor(video.read(index), cv2.COLOR_RGB2BGR)
     return cv2.imencode(".jpg", pixels, [cv2.IMWRITE_JPEG_QUALITY, 95])[1].tobytes()
 
@@ -62,11 +62,28 @@ def _coco_file_names(job: Job, folder: Path) -> list[str]:
     return [path.name for path in files] or _coco_pictures(job)
 
 
+def coco_shape(mask: np.ndarray) -> dict[str, object] | None:
+    """Return the fields of a COCO annotation that describe an (H, W) bool mask, or None if it is empty."""
+    from pycocotools import mask as coco
+
+    runs = coco.encode(np.asfortranarray(mask, np.uint8))
+    if not (area := int(coco.area(runs))):
+        return None
+    segmentation = {"size": runs["size"], "counts": runs["counts"].decode()}
+    return {"segmentation": segmentation, "area": area, "bbox": coco.toBbox(runs).tolist(), "iscrowd": 0}
+
+
+def yolo_line(mask: np.ndarray, class_number: int) -> str:
+    """Return the line of a YOLO label file for an (H, W) bool mask, or "" if it is empty."""
+    if not (parts := outlines(mask)):
+        return ""
+    points = (single_outline(parts) + _WITHIN_PIXEL) / mask.shape[::-1]
+    return f"{class_number} {' '.join(map('{:.6f}'.format, points.ravel().tolist()))}\n"
+
+
 @contextlib.contextmanager
 def _coco(job: Job, destination: Destination) -> Iterator[Write]:
     """A category has the id of its first object, so an object with a label of its own has one id in both."""
-    from pycocotools import mask as coco
-
     height, width = job.video.size
     pictures = _coco_pictures(job)
     categories = {name: keys[0] for name, keys in job.classes.items()}
@@ -86,20 +103,16 @@ def _coco(job: Job, destination: Destination) -> Iterator[Write]:
     def write(frame: Frame) -> None:
         nonlocal count
         if pictures:
-            destination.write(pictures[frame.index], _jpeg(job.video, frame.index))
+            destination.write(pictures[frame.index], frame_jpeg(job.video, frame.index))
         for key, score in zip(job.ids, frame.confidence, strict=True):
-            runs = coco.encode(np.asfortranarray(frame.ids == key, np.uint8))
-            if area := int(coco.area(runs)):
+            if shape := coco_shape(frame.ids == key):
                 count += 1
                 entry = {
                     "id": count,
                     "image_id": frame.number + 1,
                     "category_id": categories[job.name_of(key)],
                     "track_id": key,
-                    "segmentation": {"size": runs["size"], "counts": runs["counts"].decode()},
-                    "area": area,
-                    "bbox": coco.toBbox(runs).tolist(),
-                    "iscrowd": 0,
+                    **shape,
                     "score": round(score, 4),
                 }
                 file.write(b", " * (count > 1) + json.dumps(entry).encode())
@@ -113,14 +126,14 @@ def _coco(job: Job, destination: Destination) -> Iterator[Write]:
 @contextlib.contextmanager
 def _labelme(job: Job, destination: Destination) -> Iterator[Write]:
     video = job.video
-    files = _plain_files(job.video)
+    files = plain_files(job.video)
 
     def write(frame: Frame) -> None:
         if files:
             image = _seen_from(destination.folder / "labelme", files[frame.index])
         else:
             image = f"{frame.stem}.jpg"
-            destination.write(f"labelme/{image}", _jpeg(video, frame.index))
+            destination.write(f"labelme/{image}", frame_jpeg(video, frame.index))
         shapes = [
             {
                 "label": job.name_of(key),
@@ -149,7 +162,7 @@ def _labelme(job: Job, destination: Destination) -> Iterator[Write]:
 
 
 def _labelme_files(job: Job) -> list[str]:
-    suffixes = ["json"] if _plain_files(job.video) else ["json", "jpg"]
+    suffixes = ["json"] if plain_files(job.video) else ["json", "jpg"]
     return [f"labelme/{stem}.{suffix}" for stem in job.video.names for suffix in suffixes]
 
 
@@ -159,7 +172,7 @@ def _yolo(job: Job, destination: Destination) -> Iterator[Write]:
     import yaml
 
     video = job.video
-    files = _plain_files(video)
+    files = plain_files(video)
     images = _yolo_images(job)
     tracks = _yolo_tracks(job)
     kinds = {key: kind for kind, keys in enumerate(job.classes.values()) for key in keys}
@@ -167,13 +180,12 @@ def _yolo(job: Job, destination: Destination) -> Iterator[Write]:
     def write(frame: Frame) -> None:
         lines = {}
         for key in job.ids:
-            if parts := outlines(frame.ids == key):
-                points = (single_outline(parts) + _WITHIN_PIXEL) / video.size[::-1]
-                lines[key] = f"{kinds[key]} {' '.join(map('{:.6f}'.format, points.ravel().tolist()))}\n"
+            if line := yolo_line(frame.ids == key, kinds[key]):
+                lines[key] = line
         destination.write(f"yolo/labels/{frame.stem}.txt", "".join(lines.values()).encode())
         if tracks:
             destination.write(tracks[frame.index], json.dumps(list(lines)).encode())
-        picture = files[frame.index].read_bytes() if files else _jpeg(video, frame.index)
+        picture = files[frame.index].read_bytes() if files else frame_jpeg(video, frame.index)
         destination.write(images[frame.index], picture)
 
     yield write
@@ -188,7 +200,7 @@ def _yolo_tracks(job: Job) -> list[str]:
 
 
 def _yolo_images(job: Job) -> list[str]:
-    names = [path.name for path in _plain_files(job.video)] or [f"{stem}.jpg" for stem in job.video.names]
+    names = [path.name for path in plain_files(job.video)] or [f"{stem}.jpg" for stem in job.video.names]
     return [f"yolo/images/{name}" for name in names]
 
 

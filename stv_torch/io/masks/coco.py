@@ -33,6 +33,7 @@ def read_coco(document: Any, path: Path) -> list[Sheet]:
     # A name that no other category has is the same class in another file, whatever its number there.
     uses = Counter(names.values())
     kinds = {key: name for key, name in names.items() if name and uses[name] == 1}
+    classes = {key: name for key, name in names.items() if isinstance(key, int)}
     sheets = []
     for key in {**images, **entries} or [None]:
         # A detector's list of results has no images. Its entries name them, or their ids do.
@@ -44,6 +45,7 @@ def read_coco(document: Any, path: Path) -> list[Sheet]:
             speaks_of=stated_ids(image.get("speaks_of")),
         )
         sheet.optional = not entries[key] and sheet.speaks_of is None
+        sheet.classes = classes
         _add_shapes(sheet, entries[key], names, kinds)
         sheets.append(sheet)
     return sheets
@@ -89,11 +91,12 @@ def _add_shapes(sheet: Sheet, entries: list[Any], names: dict[Any, str], kinds: 
             identity = Identity(own, name)
         else:
             identity = Identity((("track",), track), name, wish if cvat is None and own is None else None)
+        class_number = category if isinstance(category, int) else None
         if shape := entry.get("segmentation"):
             draw = _run_lengths if isinstance(shape, dict) else _polygons
-            sheet.shapes.append(Shape(identity, partial(draw, shape)))
+            sheet.shapes.append(Shape(identity, partial(draw, shape), None, class_number))
         else:
-            sheet.shapes.append(Shape(identity, None, partial(_box, entry["bbox"])))
+            sheet.shapes.append(Shape(identity, None, partial(_box, entry["bbox"]), class_number))
 
 
 def _box(bbox: Any, _: Size) -> Box:

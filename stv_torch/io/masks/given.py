@@ -11,7 +11,7 @@ import numpy as np
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.masks.boxes import GivenBox, take_boxes
 from stv_torch.io.masks.legend import Identity
-from stv_torch.io.masks.linking import link_by_position, untracked_classes
+from stv_torch.io.masks.linking import link_by_position, note_classes, untracked_classes
 from stv_torch.io.masks.pictures import looks_inverted
 from stv_torch.io.masks.placing import Placer
 from stv_torch.io.masks.reader import Mask, MaskReader
@@ -64,7 +64,9 @@ def read_masks_and_boxes(
             _warn(f"{found.name}: most of its border is object, so it may be inverted; the background is 0")
         seen |= found.present
     placer.warn()
-    warn_of_order(every)
+    note_classes({at: _sheets([p for p in own if not p.owner]) for at, own in parts.items()}, reader.legend)
+    if not reader.legend.detected:
+        warn_of_order(every)
     _warn_of_frames(given, video, reader.files)
     return given, boxes
 

@@ -1,16 +1,44 @@
 """Which objects on different frames are the same, where a file has no tracks.
 
-A detector lists its findings by score, so their order means nothing. Their places do.
+A detector lists its findings by score, so their order means nothing. Their places give provisional ids.
+Where a file covers many frames, a run matches its shapes to the tracked masks instead.
 """
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
 from stv_torch.core.grids import Size
 from stv_torch.core.opencv import cv2
+from stv_torch.io.masks.legend import Legend
 from stv_torch.io.masks.sheets import Shape, Sheet, key_in_class, parsing
+
+# A file is taken for a detector's if it has shapes without tracks on this many frames, this close together.
+# Fewer or sparser frames are more likely a person's corrections, made just where tracking fails.
+_MANY_FRAMES = 4
+_WIDEST_USUAL_GAP = 10
+
+
+def note_classes(sheets: Mapping[int, Sequence[Sheet]], legend: Legend) -> None:
+    """Record in `legend` the class numbers of the objects, and which objects are a detector's findings.
+
+    `sheets` are keyed by frame, in order of time, and have been read already.
+    """
+    untracked = set[int]()
+    frames = set[int]()
+    for frame, sheet in ((frame, sheet) for frame, own in sheets.items() for sheet in own):
+        legend.classes |= sheet.classes
+        numbered = [shape for shape in sheet.shapes if shape.class_number is not None]
+        for shape, object_id in zip(numbered, legend.ids_of([s.identity for s in numbered]), strict=True):
+            assert shape.class_number is not None
+            legend.class_numbers.setdefault(object_id, shape.class_number)
+            if isinstance(key := shape.identity.key, tuple) and key[0] in sheet.untracked:
+                untracked.add(object_id)
+                frames.add(frame)
+    is_dense = len(frames) >= _MANY_FRAMES and np.median(np.diff(sorted(frames))) <= _WIDEST_USUAL_GAP
+    if is_dense and legend.detected is not None:
+        legend.detected |= untracked
 
 
 def untracked_classes(sheets: Sequence[Sheet]) -> dict[Hashable, Sheet]:

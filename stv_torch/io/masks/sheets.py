@@ -26,6 +26,7 @@ class Shape(NamedTuple):
     identity: Identity
     draw: Callable[[Size], np.ndarray] | None  # makes (H, W) bool; None for a detector's box
     box: Callable[[Size], Box] | None = None
+    class_number: int | None = None  # as the file counts its classes
 
 
 @dataclass(eq=False)
@@ -40,6 +41,7 @@ class Sheet:
     unlikely: int = 0  # how many boxes were left out for their low scores
     speaks_of: set[int] | None = None  # where the file lists them; then its frames count from 0
     untracked: Counter[Hashable] = field(default_factory=Counter)  # objects of each class without a track
+    classes: dict[int, str] = field(default_factory=dict)  # the name of each class number
     embedded: str | None = None  # the image itself, in Base64
     optional: bool = False  # listed, but perhaps never looked at by whoever annotated
 

@@ -39,6 +39,7 @@ def read_yolo(path: Path) -> Sheet:
     classes = _classes_of_objects(settings)
     lines = _lines(rows, settings, path)
     sheet = Sheet(path, path.name, speaks_of=stated_ids(list(classes) or None))
+    sheet.classes = {number: text_of(name) for number, name in names.items() if isinstance(number, int)}
     for line, own_id in zip(lines, _own_ids(lines, classes, path), strict=True):
         name = text_of(names.get(line.kind))
         is_box = len(line.values) == 4
@@ -51,9 +52,9 @@ def read_yolo(path: Path) -> Sheet:
         else:
             identity = sheet.next_of_class(name or ("class", line.kind), name, line.kind + 1)
         if is_box:
-            sheet.shapes.append(Shape(identity, None, partial(_box, line.values)))
+            sheet.shapes.append(Shape(identity, None, partial(_box, line.values), line.kind))
         else:
-            sheet.shapes.append(Shape(identity, partial(_draw, line.values.reshape(-1, 2))))
+            sheet.shapes.append(Shape(identity, partial(_draw, line.values.reshape(-1, 2)), None, line.kind))
     return sheet
 
 
