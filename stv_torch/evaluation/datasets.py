@@ -1,4 +1,4 @@
-"""The layouts of DAVIS 2016 and 2017, SegTrack v2 and YouTube-VOS."""
+"""The layouts of DAVIS 2016 and 2017, SegTrack v2, YouTube-VOS and MOSE."""
 
 import re
 from collections.abc import Mapping
@@ -117,14 +117,17 @@ def find_clips(root: Path, split: str) -> list[Clip]:
     candidates += [sets / folder / f"{stem}.txt" for folder in ("2017", "480p", "2016", "")]
     path = next((path for path in candidates if path.is_file()), None)
     if path is None:
+        if clips := _unlisted_clips(root if root.resolve().name == split else root / split):
+            return clips
         known = sorted(
             {file.stem for file in sets.rglob("*.txt")}
             | {file.parent.name for file in root.glob("*/meta.json")}
+            | {folder.parent.name for folder in root.glob("*/Annotations")}
         )
         advice = (
             f"choose one of {', '.join(known)}"
             if known
-            else "give the folder that holds ImageSets or meta.json"
+            else "give the folder that holds ImageSets, or a folder for each split"
         )
         raise InputError(f"{root}: has no split {split!r}; {advice}")
     lines = [line.strip() for line in read_text(path).splitlines()]
@@ -142,6 +145,15 @@ def find_clips(root: Path, split: str) -> list[Clip]:
     binary = path.parent.name == "2016"  # DAVIS 2017 holds the 2016 splits too, with all objects as one.
     return [
         Clip(name, root / "JPEGImages" / size / name, root / "Annotations" / size / name, binary)
+        for name in names
+    ]
+
+
+def _unlisted_clips(folder: Path) -> list[Clip]:
+    """Return a clip for each folder in `Annotations`. MOSE has no list of the clips of a split."""
+    names = sorted(path.name for path in folder.glob("Annotations/[!.]*") if path.is_dir())
+    return [
+        Clip(_checked(name, folder), folder / "JPEGImages" / name, folder / "Annotations" / name)
         for name in names
     ]
 

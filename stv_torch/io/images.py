@@ -195,6 +195,26 @@ def array_to_deep_rgb(pixels: np.ndarray, levels: Levels | None = None) -> np.nd
     return np.array(np.broadcast_to(pixels, (*pixels.shape[:2], 3)), np.uint16, order="C")
 
 
+def array_to_deep_rgba(pixels: np.ndarray, levels: Levels | None = None) -> np.ndarray | None:
+    """Return RGBA pixels as (H, W, 4) uint16, not laid on white. Return None if they are opaque."""
+    if pixels.ndim != 3 or pixels.shape[2] != 4 or levels is not None:
+        return None
+    alpha = array_to_deep_rgb(pixels[..., 3])[..., 0]
+    return np.dstack([array_to_deep_rgb(pixels[..., :3]), alpha]) if shows_transparency(alpha) else None
+
+
+def shows_transparency(alpha: np.ndarray) -> bool:
+    """Return whether a uint16 alpha channel is in use. Many programs fill an unused one with zeros."""
+    return bool(alpha.min() < 65535 and alpha.max() > 0)
+
+
+def icc_profile(path: Path) -> bytes | None:
+    """Return the ICC profile in an image file, if Pillow can open it and finds one."""
+    with contextlib.suppress(InputError), open_image(path) as image:
+        return image.info.get("icc_profile")
+    return None
+
+
 def as_array(values: Any) -> np.ndarray:
     """A tensor on any device, or anything that NumPy takes, as an array that must not be modified."""
     if isinstance(values, torch.Tensor):

@@ -199,3 +199,17 @@ def test_void_pixels_count_as_background(tmp_path):
         ids[rows] = 255
         write_indexed(root / f"Annotations/480p/a/{index:05d}.png", ids)
     assert score_clip(find_clips(root, "val")[0], tmp_path / "out").objects[3].j == [0.75] * 3
+
+
+def test_mose_has_no_list_of_clips(tmp_path):
+    video, truth = scene(3)
+    for name in ("b2", "a1"):
+        write_frames(tmp_path / "valid/JPEGImages" / name, video)
+        write_frames(tmp_path / "valid/Annotations" / name, truth[:1])
+    for root in (tmp_path, tmp_path / "valid"):
+        clips = find_clips(root, "valid")
+        assert [(clip.name, len(clip.stems), clip.beginnings) for clip in clips] == [
+            (name, 3, {1: "00000"}) for name in ("a1", "b2")
+        ]
+    with pytest.raises(stv.InputError, match="choose one of valid"):
+        find_clips(tmp_path, "val")

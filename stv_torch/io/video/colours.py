@@ -21,7 +21,8 @@ _UNREAD_MATRICES = {
     17: "YCgCo-Ro",
 }
 _HDR_CURVES = {PQ: "PQ", HLG: "HLG"}
-_BT601 = 6  # What FFmpeg takes an unspecified matrix for.
+_BT601 = 6
+_HD_LONG_SIDE, _SD_SHORT_SIDE = 1280, 576
 LIMITED_RANGE, _FULL_RANGE = 1, 2
 # PyAV's converter has threads from version 17 on, and they would hang a forked process.
 _NO_THREADS: dict[str, Any] = {"threads": 1} if int(av.__version__.split(".")[0]) >= 17 else {}
@@ -75,8 +76,22 @@ def to_deep_rgb(frame: Any) -> np.ndarray:
     return np.rint(np.dstack([red, green, blue]) * scale).astype(np.uint16)
 
 
+def may_have_alpha(frame: Any) -> bool:
+    """Return whether the frame's pixel format can hold transparency."""
+    return frame.format.has_palette or any(part.is_alpha for part in frame.format.components)
+
+
+def to_alpha(frame: Any) -> np.ndarray:
+    """Return the frame's alpha as (H, W) uint16. Eight bits of it are read."""
+    matrix = frame.colorspace
+    frame.colorspace = _UNSPECIFIED  # FFmpeg's converter refuses some matrices, though it needs none here.
+    alpha = convert(frame, format="rgba").to_ndarray()[..., 3]
+    frame.colorspace = matrix
+    return alpha * np.uint16(257)
+
+
 def to_rgb(frame: Any) -> np.ndarray:
-    """(H, W, 3) uint8."""
+    """Return the frame as (H, W, 3) uint8."""
     matrix = _matrix(frame)
     given = _range(frame)
     if matrix in (_YCGCO, _CONSTANT_LUMINANCE):
@@ -132,7 +147,13 @@ def _has_chroma(frame: Any) -> bool:
 
 
 def _matrix(frame: Any) -> int:
-    return frame.colorspace if _has_chroma(frame) and frame.colorspace != _RESERVED else _UNSPECIFIED
+    """Return the frame's colour matrix. Without a tag, players and editors go by the frame's size."""
+    if not _has_chroma(frame):
+        return _UNSPECIFIED
+    if frame.colorspace not in (_UNSPECIFIED, _RESERVED):
+        return int(frame.colorspace)
+    short, long = sorted((frame.width, frame.height))
+    return BT709 if long >= _HD_LONG_SIDE or short > _SD_SHORT_SIDE else _BT601
 
 
 def _planes(frame: Any, colour_range: int) -> list[np.ndarray]:

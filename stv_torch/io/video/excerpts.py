@@ -13,7 +13,7 @@ from typing_extensions import Self
 from stv_torch.errors import InputError
 from stv_torch.io.video.frames import Video
 from stv_torch.io.video.tags import Tags
-from stv_torch.io.video.timecodes import Timecode
+from stv_torch.io.video.timecodes import Timecode, can_count
 
 FrameRange: TypeAlias = range | slice
 
@@ -98,11 +98,16 @@ class Excerpt(Video):
     def tags(self) -> Tags:
         """A source without a timecode counts from 00:00:00:00, as it does in an editor."""
         tags = self._whole.tags
+        if not can_count(self._whole.rate):
+            return tags
         start = tags.timecode or Timecode(0, self._whole.rate)
         return tags._replace(timecode=start.after(self._whole.times[self.first]))
 
     def read_deep(self, index: int) -> np.ndarray:
         return self._whole.read_deep(self.first + index)
+
+    def read_rgba(self, index: int) -> np.ndarray | None:
+        return self._whole.read_rgba(self.first + index)
 
     def for_browsing(self) -> Self:
         reader = copy.copy(self)

@@ -8,7 +8,6 @@ import bisect
 import contextlib
 import copy
 import os
-import warnings
 from collections.abc import Iterator
 from fractions import Fraction
 from itertools import islice, pairwise
@@ -20,16 +19,25 @@ import numpy as np
 from typing_extensions import Self
 
 from stv_torch.core.opencv import cv2
-from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import array_to_deep_rgb, array_to_rgb
+from stv_torch.errors import InputError
+from stv_torch.io.images import array_to_deep_rgb, array_to_rgb, shows_transparency
 from stv_torch.io.levels import Levels, levels_for, range_of
 from stv_torch.io.limits import MOST_PIXELS, check_size
-from stv_torch.io.video.colours import check_colours, colour_tags, to_deep_rgb, to_rgb
+from stv_torch.io.video.colours import (
+    check_colours,
+    colour_tags,
+    may_have_alpha,
+    to_alpha,
+    to_deep_rgb,
+    to_rgb,
+)
 from stv_torch.io.video.containers import is_cut_off
 from stv_torch.io.video.detached import DetachedFile, version_of
 from stv_torch.io.video.frames import DEFAULT_FRAME_RATE, Video, numbered
 from stv_torch.io.video.packets import shown_packets
+from stv_torch.io.video.tags import rgb_profile
 from stv_torch.io.video.timecodes import Timecode
+from stv_torch.io.warning import warn
 
 _BACKWARD_BYTES = 256 * 2**20
 _BACKWARD_FRAMES = 32
@@ -76,6 +84,13 @@ class FileVideo(Video):
                 f"{path}: is not a video ({fault or 'no frames'}); give a video or a folder of frames"
             )
         self.names = numbered(count)
+        if self._is_interlaced:
+            warn(
+                f"{path}: is interlaced, but a mask covers both fields and exports are marked progressive; "
+                "for clean edges, deinterlace it first, as with ffmpeg -vf bwdif"
+            )
+        if self._hides_alpha:  # FFmpeg's own VP8 and VP9 decoders leave it out.
+            warn(f"{path}: its transparency is not read; to keep it, convert to ProRes 4444 or PNG frames")
         self.tags = self._colour_tags._replace(
             timecode=Timecode.parse(self._timecode, self.rate) if self._timecode else None
         )
@@ -106,10 +121,22 @@ class FileVideo(Video):
         return _picture(self._frame(index), self.size, self.levels)
 
     def _decode_deep(self, index: int) -> np.ndarray:
+        return _picture(self._frame_for_export(index), self.size, self.levels, deep=True)
+
+    def _decode_rgba(self, index: int) -> np.ndarray | None:
+        if not self._may_have_alpha:
+            return None
+        frame = self._frame_for_export(index)
+        alpha = to_alpha(frame)
+        if not shows_transparency(alpha):
+            return None
+        return _upright(np.dstack([to_deep_rgb(frame), alpha]), frame, self.size)
+
+    def _frame_for_export(self, index: int) -> Any:
         """Exports lag behind the tracking, so they have a decoder of their own, which never goes back."""
         if self._deep_reader is None:
             self._deep_reader = self.for_browsing()
-        return _picture(self._deep_reader._frame(index), self.size, self.levels, deep=True)
+        return self._deep_reader._frame(index)
 
     def _key_before(self, index: int) -> int:
         return self._keys[bisect.bisect_right(self._keys, index) - 1]
@@ -173,8 +200,7 @@ class FileVideo(Video):
             check_colours(frame, self._transfer, self.files[0])
             self._colours = colours
         if _upright_size(frame) != self.size:
-            message = f"{self.path}: changes its size, so frames are resized to the first one's"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"{self.path}: changes its size, so frames are resized to the first one's")
         return True
 
     def _count(self, path: Path) -> bool:
@@ -236,7 +262,13 @@ class FileVideo(Video):
 
     def _note_tags(self, container: Any, stream: Any, frame: Any) -> None:
         self._stated_rate = stream.guessed_rate
-        self._colour_tags = colour_tags(frame, stream.codec_context)
+        self._is_interlaced = bool(frame.interlaced_frame)
+        self._may_have_alpha = may_have_alpha(frame)
+        profile = frame.side_data.get("ICC_PROFILE")
+        self._colour_tags = colour_tags(frame, stream.codec_context)._replace(
+            icc_profile=None if profile is None else rgb_profile(bytes(profile))
+        )
+        self._hides_alpha = any(key.lower() == "alpha_mode" for key in stream.metadata)
         places = [stream, container, *container.streams]
         stated = (
             text for place in places for key, text in place.metadata.items() if key.lower() == "timecode"
@@ -248,11 +280,10 @@ class FileVideo(Video):
         for size in set(sizes):
             check_size(*size, path)
         if changed := next((index for index, size in enumerate(sizes) if size != self.size), 0):
-            message = (
+            warn(
                 f"{path}: changes its size to {sizes[changed][1]}x{sizes[changed][0]} at frame {changed}, "
                 f"so frames are resized to the first one's {width}x{height}"
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
 
     def _set_aspect(self, stream: Any, turned: bool) -> None:
         aspect = Fraction(stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1)
@@ -284,11 +315,10 @@ def _tell_of_damage(damaged: list[int], count: int, container: str, path: Path) 
     is_whole = container == "mpegts" and any(path.stat().st_size % packet == 0 for packet in (188, 192))
     if is_cut_off(path) or (damaged[-1] >= count - 1 and not is_whole):
         raise OSError(0, "corrupt data")
-    message = (
+    warn(
         f"{path}: is damaged near frame {min(damaged[0], count - 1)}, so its {count} frames are read as a "
         "player shows them; check the masks there"
     )
-    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def open_container(file: Path | DetachedFile) -> Any:
@@ -374,6 +404,11 @@ def _picture(frame: Any, size: tuple[int, int], levels: Levels | None, *, deep: 
         pixels = to_deep_rgb(frame) if deep else to_rgb(frame)
     else:
         pixels = array_to_deep_rgb(counts, levels) if deep else array_to_rgb(counts, "the frame", levels)
+    return _upright(pixels, frame, size)
+
+
+def _upright(pixels: np.ndarray, frame: Any, size: tuple[int, int]) -> np.ndarray:
+    """Turn the (H, W, C) pixels of `frame` as its display matrix says, and bring them to `size`."""
     transpose, rows, columns = _orientation(frame)
     pixels = pixels.transpose(1, 0, 2) if transpose else pixels
     pixels = np.array(pixels[:: -1 if rows else 1, :: -1 if columns else 1], order="C")

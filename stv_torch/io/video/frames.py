@@ -21,18 +21,21 @@ from stv_torch.core.grids import Size
 from stv_torch.errors import InputError
 from stv_torch.io.images import (
     array_to_deep_rgb,
+    array_to_deep_rgba,
     array_to_rgb,
     as_array,
     checked_size,
     exact_pixels,
     file_pixels,
+    icc_profile,
     image_pixels,
 )
 from stv_torch.io.levels import Levels, levels_for, range_of, sampled
 from stv_torch.io.limits import check_size
-from stv_torch.io.video.tags import Tags
+from stv_torch.io.video.tags import Tags, rgb_profile
 
 DEFAULT_FRAME_RATE = 24
+_JPEG_SUFFIXES = (".jpg", ".jpeg", ".jfif")
 _USUAL_RATES = [
     *map(Fraction, (12, 15, 24, 25, 30, 48, 50, 60, 90, 100, 120, 240)),
     *(Fraction(1000 * rate, 1001) for rate in (24, 30, 48, 60, 120)),
@@ -110,6 +113,11 @@ class Video(ABC):
         with self._lock():
             return self._decode_deep(index)
 
+    def read_rgba(self, index: int) -> np.ndarray | None:
+        """Return a frame with transparency as (H, W, 4) uint16, not premultiplied, and None for any other."""
+        with self._lock():
+            return self._decode_rgba(index)
+
     def for_browsing(self) -> Self:
         """A reader that spends nothing on frames that were not asked for."""
         return self
@@ -132,6 +140,9 @@ class Video(ABC):
     def _decode_deep(self, index: int) -> np.ndarray:
         return array_to_deep_rgb(self._decode(index))
 
+    def _decode_rgba(self, index: int) -> np.ndarray | None:
+        return None
+
     def _stop_decoding(self) -> None:  # noqa: B027
         """Drop any state that `_decode` keeps."""
 
@@ -151,6 +162,8 @@ class Video(ABC):
         measured = 1 / steps[np.abs(steps - middle) < middle / 4].mean()
         if self._stated_rate and abs(self._stated_rate - measured) < 0.01 * measured:
             measured = float(self._stated_rate)
+        if measured < 1:  # A time lapse is stated in seconds a frame.
+            return 1 / Fraction(1 / measured).limit_denominator(1001)
         usual = min(_USUAL_RATES, key=lambda rate: abs(rate - measured))
         return usual if abs(usual - measured) < 0.002 * usual else Fraction(measured).limit_denominator(1001)
 
@@ -190,7 +203,7 @@ class Video(ABC):
     ) -> None:
         if first.dtype != np.uint8 and first.dtype.kind in "iuf":
             used = used or range(len(self))
-            self.tags = Tags(is_deep=True)
+            self.tags = self.tags._replace(is_deep=True)
             ranges = [range_of(pixels(used[place])) for place in sampled(len(used))]
             has_scale = first.dtype.name == "uint16" or (first.dtype.kind == "f" and np.isfinite(first).all())
             self.levels = levels_for(ranges, first.dtype, always=not has_scale)
@@ -230,7 +243,8 @@ class ImageVideo(FrameFiles):
         used = used or range(len(files))
         checked = files[used.start : used.stop]
         self._check_sizes([checked_size(path) for path in checked], checked)
-        self.tags = Tags(is_deep=exact_pixels(checked[0]).dtype != np.uint8)
+        is_deep = exact_pixels(checked[0]).dtype != np.uint8
+        self.tags = Tags(is_deep=is_deep, icc_profile=rgb_profile(icc_profile(checked[0])))
         self._find_levels(lambda index: file_pixels(files[index]), file_pixels(checked[0]), used)
 
     def _decode(self, index: int) -> np.ndarray:
@@ -238,6 +252,12 @@ class ImageVideo(FrameFiles):
 
     def _decode_deep(self, index: int) -> np.ndarray:
         return array_to_deep_rgb(exact_pixels(self.files[index]), self.levels)
+
+    def _decode_rgba(self, index: int) -> np.ndarray | None:
+        path = self.files[index]
+        if path.suffix.lower() in _JPEG_SUFFIXES:  # They have no alpha, so decoding them again is spared.
+            return None
+        return array_to_deep_rgba(exact_pixels(path), self.levels)
 
 
 class MemoryVideo(Video):
@@ -251,6 +271,8 @@ class MemoryVideo(Video):
         sizes = [frame_size(frames[index], f"frame {index}") for index in used]
         self._check_sizes(sizes, [f"frame {index}" for index in used])
         first = self._pixels(used.start)
+        if isinstance(frames[used.start], Image.Image):
+            self.tags = Tags(icc_profile=rgb_profile(frames[used.start].info.get("icc_profile")))
         # Colours of another type or range are more likely a network's input than a camera's counts.
         if np.atleast_3d(first).shape[2] == 1 or first.dtype == np.uint16:
             self._find_levels(self._pixels, first, used)
@@ -261,6 +283,9 @@ class MemoryVideo(Video):
 
     def _decode_deep(self, index: int) -> np.ndarray:
         return array_to_deep_rgb(self._pixels(index), self.levels)
+
+    def _decode_rgba(self, index: int) -> np.ndarray | None:
+        return array_to_deep_rgba(self._pixels(index), self.levels)
 
     def _pixels(self, index: int) -> np.ndarray:
         return frame_pixels(self._frames[index])

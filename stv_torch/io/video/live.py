@@ -77,7 +77,19 @@ class SpooledVideo(Video):
         self.size = size
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        self.names = numbered(sum(bool(self._file.write(frame.data)) for frame in frames))
+        count = 0
+        for frame in frames:
+            try:
+                self._file.write(frame.data)
+                self._file.flush()
+            except OSError as error:
+                cause = f"{error.strerror} for the frames of a stream; give a video file, or set TMPDIR"
+                raise OSError(error.errno, cause, tempfile.gettempdir()) from None
+            count += 1
+        self.names = numbered(count)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ([self.read(index) for index in range(len(self))], self.size)
 
     def _decode(self, index: int) -> np.ndarray:
         pixels = np.empty((*self.size, 3), np.uint8)

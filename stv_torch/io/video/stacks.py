@@ -2,19 +2,30 @@
 
 import contextlib
 import math
-import warnings
+from fractions import Fraction
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 from PIL import ImageOps
 
-from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import array_to_deep_rgb, array_to_rgb, image_pixels, open_image
+from stv_torch.errors import InputError
+from stv_torch.io.images import (
+    array_to_deep_rgb,
+    array_to_deep_rgba,
+    array_to_rgb,
+    icc_profile,
+    image_pixels,
+    open_image,
+)
 from stv_torch.io.levels import levels_for, range_of, sampled
 from stv_torch.io.limits import check_size
 from stv_torch.io.tiff import TIFF_SUFFIXES, deep_pixels, is_deep, open_tiff
 from stv_torch.io.video.frames import Video, numbered
-from stv_torch.io.video.tags import Tags
+from stv_torch.io.video.tags import Tags, rgb_profile
+from stv_torch.io.warning import warn
+
+_UNSTATED_MILLISECONDS = 100  # Browsers show a frame for this long if its duration is 0.
 
 
 class StackVideo(Video):
@@ -26,11 +37,11 @@ class StackVideo(Video):
         self.files = [path.absolute()]
         self._raw: tuple[int, np.dtype, tuple[int, ...]] | None = None  # where planes follow each other
         pages = None if flat else self._by_axes(path)
-        self._pages = np.arange(self._count_pages(path)).reshape(-1, 1, 1) if pages is None else pages
+        self._pages = np.arange(self._scan_pages(path)).reshape(-1, 1, 1) if pages is None else pages
         self.names = numbered(len(self._pages))  # The pages are (T, C, Z).
         first = self._pixels(0)
         self.size = first.shape[0], first.shape[1]
-        self.tags = Tags(is_deep=first.dtype != np.uint8)
+        self.tags = Tags(is_deep=first.dtype != np.uint8, icc_profile=rgb_profile(icc_profile(path)))
         if self._pages.shape[1] == 1:
             self._find_levels(self._pixels, first)
         elif first.dtype != np.uint8:  # Each channel has a brightness of its own.
@@ -43,6 +54,9 @@ class StackVideo(Video):
 
     def _decode_deep(self, index: int) -> np.ndarray:
         return array_to_deep_rgb(self._pixels(index), self.levels)
+
+    def _decode_rgba(self, index: int) -> np.ndarray | None:
+        return array_to_deep_rgba(self._pixels(index), self.levels)
 
     def _pixels(self, index: int) -> np.ndarray:
         channels = [np.maximum.reduce([self._page(page) for page in depths]) for depths in self._pages[index]]
@@ -69,8 +83,10 @@ class StackVideo(Video):
             image.seek(int(page))
             return image_pixels(ImageOps.exif_transpose(image))
 
-    def _count_pages(self, path: Path) -> int:
+    def _scan_pages(self, path: Path) -> int:
+        """Check the sizes of the pages, note an animation's timing, and return the number of pages."""
         sizes = []
+        durations = []
         if path.suffix.lower() in TIFF_SUFFIXES:
             with contextlib.suppress(InputError), open_tiff(path) as tiff:
                 if is_deep(tiff.pages[0]):
@@ -81,6 +97,10 @@ class StackVideo(Video):
                     image.seek(index)
                     check_size(image.height, image.width, path)
                     sizes.append(ImageOps.exif_transpose(image).size[::-1])
+                    durations.append(image.info.get("duration"))
+        if any(durations):
+            exact = (Fraction(time or _UNSTATED_MILLISECONDS).limit_denominator(1000) for time in durations)
+            self.times = [time / 1000 for time in accumulate(exact, initial=Fraction(0))]
         self._check_sizes(sizes, [f"{path}, page {index}" for index in range(len(sizes))])
         return len(sizes)
 
@@ -105,7 +125,7 @@ class StackVideo(Video):
         if count > stored and self._raw is None:
             raise InputError(f"{path}: holds {stored} of its {count} pages; save the whole stack as one file")
         if others:
-            _warn(f"{path}: holds several series, of which the first is used")
+            warn(f"{path}: holds several series, of which the first is used")
         time = next((axes.index(a) for a in "TZ" if a in axes), 0)
         rest = [index for index in range(len(axes)) if index != time]
         colours = [i for i in rest if axes[i] == "C"] or [
@@ -120,9 +140,5 @@ class StackVideo(Video):
         pages = np.arange(count).reshape(shape or [1]).transpose(time, *colours, *depths)
         pages = pages.reshape(len(pages), shape[colours[0]] if colours else 1, -1)
         if depths:
-            _warn(f"{path}: has {pages.shape[2]} depths (Z) a frame, whose maximum is used; else save one")
+            warn(f"{path}: has {pages.shape[2]} depths (Z) a frame, whose maximum is used; else save one")
         return pages
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""What a source says of its pixels and its place in time, which exports must say again."""
+"""The colour tags and the timecode of a source, which exports carry over."""
 
 from typing import NamedTuple
 
@@ -27,8 +27,14 @@ class Tags(NamedTuple):
     curve: int = BT709
     is_deep: bool = False  # whether the source has more than 8 bits
     timecode: Timecode | None = None  # of the first frame
+    icc_profile: bytes | None = None  # of the first frame; the pixels are not converted by it
 
     @property
     def is_hdr(self) -> bool:
-        """Whether the curve reaches far above the white of paper."""
+        """Whether the transfer curve is one for high dynamic range."""
         return self.curve in (PQ, HLG)
+
+
+def rgb_profile(profile: bytes | None) -> bytes | None:
+    """Return an ICC profile if it describes RGB. A grey or CMYK profile does not fit the decoded frames."""
+    return profile if profile and profile[16:20] == b"RGB " else None

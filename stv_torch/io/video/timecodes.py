@@ -5,6 +5,12 @@ from fractions import Fraction
 from typing import NamedTuple
 
 _MINUTES_A_DAY = 24 * 60
+_MOST_RATE = 255  # A QuickTime timecode track keeps the frames of a second in one byte.
+
+
+def can_count(rate: Fraction) -> bool:
+    """Return whether timecode can label the frames of a video at this rate."""
+    return rate >= 1 and round(rate) <= _MOST_RATE
 
 
 class Timecode(NamedTuple):
@@ -23,9 +29,9 @@ class Timecode(NamedTuple):
 
     @classmethod
     def parse(cls, text: str, rate: Fraction) -> "Timecode | None":
-        """From "01:02:03:04". None if `text` is no timecode."""
+        """Parse a text such as "01:02:03:04". Return None if it is no timecode, or none fits the rate."""
         parts = re.fullmatch(r"(\d\d):(\d\d):(\d\d)([:;.,])(\d{1,3})", text.strip())
-        if parts is None or round(rate) < 1:
+        if parts is None or not can_count(rate):
             return None
         zero = cls(0, rate, drops_frames=parts[4] != ":" and round(rate) % 30 == 0)
         minutes = 60 * int(parts[1]) + int(parts[2])

@@ -162,3 +162,77 @@ def test_a_thumbnail_among_plates_is_no_frame(tmp_path):
     Image.new("RGB", (3, 2)).save(tmp_path / "poster.jpg")
     with pytest.warns(stv.InputWarning, match=r"not poster\.jpg"):
         assert open_video(tmp_path).names == ["0", "1"]
+
+
+def write_parts(path, parts, **header):
+    """`parts` maps each part's name to its channels."""
+    path.parent.mkdir(exist_ok=True)
+    halves = {name: {key: np.float16(values) for key, values in own.items()} for name, own in parts.items()}
+    OpenEXR.File([OpenEXR.Part(dict(header), own, name) for name, own in halves.items()]).write(str(path))
+    return path
+
+
+PASS, BLUE = (1, 1, 1), (0.18, 0, 1)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"ao": rgb(PASS, "View.AO."), "combined": rgb(BLUE, "View.Combined.")},
+        {"diffuse": rgb(PASS), "beauty": rgb(BLUE)},
+        {"depth": {"Z": np.ones((4, 6))}, "shot": rgb(BLUE)},
+        {"all": rgb(PASS, "Albedo.") | rgb(BLUE, "FinalImage.")},
+        {"all": rgb(PASS, "View.AO.left.") | rgb(BLUE, "View.Combined.left.")},
+        {"all": dict(zip(["rgba.red", "rgba.green", "rgba.blue"], rgb(BLUE).values(), strict=True))},
+        {"shot": rgb(BLUE) | rgb(PASS, "diffuse.")},
+    ],
+)
+def test_the_picture_is_found_among_parts_and_layers(tmp_path, parts):
+    assert open_video(write_parts(tmp_path / "1.exr", parts).parent).read(0)[0, 0].tolist() == [118, 0, 255]
+
+
+@pytest.mark.parametrize(
+    ("header", "stored"),
+    [
+        ({"colorInteropID": "lin_ap1_scene"}, (0.6131, 0.0702, 0.0206)),
+        ({"colorInteropID": "lin_ap0_scene"}, (0.4397, 0.0898, 0.0175)),
+        ({"acesImageContainerFlag": 1}, (0.4397, 0.0898, 0.0175)),
+        ({"colorInteropID": "lin_rec2020_scene"}, (0.6274, 0.0691, 0.0164)),
+        ({"colorInteropID": "srgb_p3d65_display"}, (0.9175, 0.2003, 0.1386)),
+    ],
+)
+def test_red_in_a_named_colour_space(tmp_path, header, stored):
+    write_parts(tmp_path / "1.exr", {"rgb": rgb(stored)}, **header)
+    assert open_video(tmp_path).read(0)[0, 0] == pytest.approx((255, 0, 0), abs=1)
+
+
+def test_an_unknown_colour_space_gets_one_warning(tmp_path):
+    for number in range(3):
+        write_parts(tmp_path / f"{number}.exr", {"rgb": rgb(BLUE)}, colorInteropID="ocio:acescct_ap1_scene")
+    with pytest.warns(stv.InputWarning, match="acescct.*not known.*2 more") as caught:
+        open_video(tmp_path)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("parts", "header"),
+    [
+        ({"rgb": rgb(BLUE)}, {"owner": "Muller"}),
+        ({"rgb": rgb(BLUE)}, {"Muller": 1}),
+        ({"rgb": rgb(BLUE)}, {"owners": ["Muller", "x" * 200]}),
+        ({"Muller": rgb(PASS, "Muller."), "rgb": rgb(BLUE)}, {"owner": "Muller"}),
+    ],
+)
+def test_a_header_in_a_windows_code_page(tmp_path, parts, header):
+    path = write_parts(tmp_path / "1.exr", parts, **header)
+    path.write_bytes(path.read_bytes().replace(b"Muller", "Müller".encode("cp1252")))
+    assert open_video(tmp_path).read(0)[0, 0].tolist() == [118, 0, 255]
+
+
+def test_only_a_premultiplied_alpha_is_the_pictures_transparency(tmp_path):
+    alpha = np.tile([0, 0, 0.5, 0.5, 1, 1], (4, 1))
+    write_exr(tmp_path / "1.exr", {name: light * alpha for name, light in rgb(BLUE).items()} | {"A": alpha})
+    write_exr(tmp_path / "2.exr", rgb(BLUE) | {"A": alpha})
+    video = open_video(tmp_path)
+    assert video.read_rgba(0)[0, 2] / 257 == pytest.approx((118, 0, 255, 128), abs=1)
+    assert video.read_rgba(1) is None

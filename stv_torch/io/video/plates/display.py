@@ -5,11 +5,35 @@ import functools
 import numpy as np
 
 SRGB = (0.64, 0.33, 0.30, 0.60, 0.15, 0.06, 0.3127, 0.3290)  # The x and y of red, green, blue and white.
+_D65 = SRGB[6:]
+_ACES_WHITE = (0.32168, 0.33767)
+# Chromaticities by the names that the Color Interop Forum's ids, such as lin_ap1_scene, give them.
+PRIMARIES = {
+    "rec709": SRGB,
+    "srgb": SRGB,
+    "ap0": (0.7347, 0.2653, 0.0, 1.0, 0.0001, -0.077, *_ACES_WHITE),
+    "ap1": (0.713, 0.293, 0.165, 0.830, 0.128, 0.044, *_ACES_WHITE),
+    "p3d65": (0.68, 0.32, 0.265, 0.69, 0.15, 0.06, *_D65),
+    "rec2020": (0.708, 0.292, 0.170, 0.797, 0.131, 0.046, *_D65),
+    "adobergb": (0.64, 0.33, 0.21, 0.71, 0.15, 0.06, *_D65),
+}
+GAMMAS = {"lin": 1.0, "g18": 1.8, "g22": 2.2, "g24": 2.4, "g26": 2.6}
+CURVES = {"srgb", *GAMMAS}
 _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
 # Kodak's Cineon curve: 10-bit codes of black and of white, and the codes to a tenfold of light.
 _LOG_BLACK = 95
 _LOG_WHITE = 685
 _LOG_DECADE = 300
+
+
+def to_linear(values: np.ndarray, curve: str) -> np.ndarray:
+    """Return the light that `values` stand for on one of the `CURVES`."""
+    if curve == "lin":
+        return values
+    values = values.clip(0)
+    if curve == "srgb":
+        return np.where(values <= 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
+    return values ** GAMMAS[curve]
 
 
 def to_srgb_primaries(light: np.ndarray, chromaticities: tuple[float, ...]) -> np.ndarray:

@@ -11,16 +11,18 @@ from stv_torch.io.images import array_to_rgb
 from stv_torch.io.video.frames import FrameFiles
 from stv_torch.io.video.plates import dpx, exr
 from stv_torch.io.video.tags import Tags
+from stv_torch.io.warning import merged_warnings
 
 
 class PlateVideo(FrameFiles):
-    """One OpenEXR or DPX file for each frame. Alpha is left aside: in a plate it is seldom the picture's."""
+    """A video with one OpenEXR or DPX file for each frame."""
 
     def __init__(self, files: Sequence[Path], folder: Path | None, used: range) -> None:
         """Only the frames that will be `used` are checked."""
         super().__init__(files, folder)
         checked = files[used.start : used.stop]
-        headers = [_format_of(path).read_header(path) for path in checked]
+        with merged_warnings():
+            headers = [_format_of(path).read_header(path) for path in checked]
         self._check_sizes([header.size for header in headers], checked)
         header = headers[0]
         self.rate = header.rate
@@ -35,6 +37,15 @@ class PlateVideo(FrameFiles):
 
     def _decode_deep(self, index: int) -> np.ndarray:
         return _format_of(self.files[index]).read_pixels(self.files[index])
+
+    def _decode_rgba(self, index: int) -> np.ndarray | None:
+        path = self.files[index]
+        return exr.read_rgba(path) if _format_of(path) is exr else None
+
+
+def read_matte(path: Path) -> np.ndarray:
+    """Return the matte in an OpenEXR or DPX file, as (H, W) or (H, W, 3) numbers."""
+    return exr.read_matte(path) if _format_of(path) is exr else dpx.read_pixels(path)
 
 
 def _format_of(path: Path) -> ModuleType:
