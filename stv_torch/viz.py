@@ -3,6 +3,7 @@
 A frame is (H, W, 3) or (3, H, W): uint8, or floats in [0, 1].
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from torch import Tensor
 from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError
 from stv_torch.io.images import as_array
-from stv_torch.io.palette import davis_palette, tinted
+from stv_torch.io.palette import davis_palette, distinct_colours, tinted
 from stv_torch.io.video.frames import MemoryVideo
 from stv_torch.motion.density_peaks import FAR
 from stv_torch.motion.super_trajectories import SuperTrajectories
@@ -42,7 +43,7 @@ def overlay(frame: Any, mask: Any) -> Image.Image:
     ids = as_array(mask)
     if ids.shape != pixels.shape[:2]:
         raise InputError(f"the mask must be {pixels.shape[:2]} like the frame, got {ids.shape}")
-    return Image.fromarray(tinted(pixels, ids, davis_palette()))
+    return Image.fromarray(tinted(pixels, ids, _object_colours()))
 
 
 def flow(field: Tensor) -> Image.Image:
@@ -91,8 +92,7 @@ def probabilities(maps: Tensor) -> Image.Image:
     values = as_array(maps)
     if values.ndim == 2:
         return Image.fromarray(_heat(values))
-    colours = davis_palette()[: len(values)].astype(float)
-    colours *= 255 / np.maximum(colours.max(1, keepdims=True), 1)
+    colours = _object_colours()[: len(values)].astype(float)
     return Image.fromarray(np.einsum("chw,ck->hwk", values, colours).clip(0, 255).astype(np.uint8))
 
 
@@ -112,7 +112,7 @@ def decision_graph(density: Tensor, delta: Tensor, centres: Tensor | None = None
         y.clip(0, top),
         c="tab:blue" if centres is None else np.where(as_array(centres), "tab:red", "tab:blue"),
     )
-    axes.set(xlabel="density", ylabel="delta (at the top: no denser item within reach)")
+    axes.set(xlabel="density", ylabel="delta (at the top: no denser item nearby)")
     canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
@@ -132,6 +132,11 @@ def sheet(images: Sequence[Image.Image], captions: Sequence[str] = (), columns: 
         if place < len(captions):
             ImageDraw.Draw(page).text((x + 2, y + 2), captions[place], "black", font_size=14)
     return page
+
+
+@functools.cache
+def _object_colours() -> np.ndarray:
+    return distinct_colours(davis_palette(), range(1, 256))
 
 
 def _pixels(frame: Any) -> np.ndarray:

@@ -6,12 +6,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+_NAME_LETTERS = 50  # A letter takes up to four bytes, and a file's name at most 255.
+
 
 @contextlib.contextmanager
 def atomic_file(path: Path, *, durable: bool = True) -> Iterator[BinaryIO]:
-    """A hidden file that becomes `path` once it is whole. `durable` also waits for the disk."""
+    """Open a hidden file that becomes `path` once it is whole. Errors name `path`, not the hidden file.
+
+    If `durable`, the content is on the disk before the file appears.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name[:100]}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name[:_NAME_LETTERS]}.{os.getpid()}.partial")
     try:
         with partial.open("w+b") as file:
             yield file
@@ -20,11 +25,12 @@ def atomic_file(path: Path, *, durable: bool = True) -> Iterator[BinaryIO]:
                 os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        if error.errno and error.filename in (None, str(partial)):
+        if error.errno and (error.filename is None or str(error.filename).endswith(partial.name)):
             raise OSError(error.errno, error.strerror, str(path)) from None
         raise
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

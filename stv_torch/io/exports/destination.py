@@ -7,7 +7,7 @@ import os
 import shutil
 import warnings
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from PIL import Image
 
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.atomic import atomic_file
+from stv_torch.io.exports.locking import remove_empty, sole_writer
 from stv_torch.io.exports.png import encode_png, is_untouched
 from stv_torch.io.exports.replacing import replace_all, restore
 from stv_torch.io.video.detached import version_of
@@ -23,13 +24,25 @@ from stv_torch.io.video.tags import Tags
 
 COCO_DESCRIPTION = "Masks propagated by stv_torch"
 _STAGE = ".stv-staging"
+_STAGED = ".staged"
 _LEDGER = ".stv-files.json"  # The checksums of our files that, unlike PNGs, carry none.
 _RESCUED = "edited"  # The folder for files that the user changed while their successors were being made.
 _BLOCK_BYTES = 2**22
 
 
 class Destination:
-    """PNGs appear one by one, each whole. Other files, and all after an earlier result, wait for `commit`."""
+    """An output folder that is written atomically.
+
+    - Each file appears whole or not at all.
+    - In a folder without an earlier result, PNGs appear one by one. All other files wait for `commit`.
+    - Inputs, the user's own files and edited results are never replaced.
+
+    Args:
+        names: the files that will be written, relative to the folder. They are checked at once.
+        patterns: globs. Earlier output that matches one and is not in `names` is removed by `commit`.
+        inputs: files that must not be replaced.
+        frames: the file or folder of the video, which pictures must not be written into.
+    """
 
     def __init__(
         self,
@@ -39,41 +52,64 @@ class Destination:
         inputs: Iterable[Path],
         frames: Path | None,
     ) -> None:
-        """Check that `names` can be written. Our other files that match `patterns` are stale."""
         self.folder = folder
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{folder}: is a file; give a folder for the output")
+        self._names = names
         homes = {(folder / name).parent for name in names if name.endswith((".png", ".jpg"))}
         if frames is not None and any(home.exists() and home.samefile(frames) for home in homes):
             raise InputError(
                 f"{folder}: masks would replace or mix with the frames there; give another output folder"
             )
-        restore(folder)
-        self._ledger = _read_ledger(folder)
-        self._listed = [name for name in names if _is_in_ledger(name)]
-        replaced = {name for name in names if (folder / name).exists()}
-        matches = {
-            path.relative_to(folder).as_posix() for pattern in patterns for path in folder.glob(pattern)
-        }
-        ours = set(filter(self._is_ours, matches | replaced))
-        self._check_harmless(replaced | ours, ours, inputs)
-        self.stale = ours - replaced
-        self._versions = {name: version_of(folder / name) for name in replaced | ours}
-        self._waiting = dict.fromkeys(names if replaced or ours else self._listed)
-        folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            raise InputError(f"{folder}: cannot be written to; give another output folder")
-        self.discard()
-        for home in {folder, *homes}:
-            for leftover in home.glob(".*.[0-9]*.partial"):
-                leftover.unlink()
+        with sole_writer(folder):
+            restore(folder)
+            self._inputs = {_identity(path) for path in inputs if path.exists()}
+            self._ledger = _read_ledger(folder)
+            self._listed = [name for name in names if _is_in_ledger(name)]
+            replaced = {name for name in names if (folder / name).exists()}
+            matches = {
+                path.relative_to(folder).as_posix() for pattern in patterns for path in folder.glob(pattern)
+            }
+            ours = set(filter(self._is_ours, matches | replaced))
+            self._check_harmless(replaced | ours, ours)
+            self.stale = ours - replaced
+            subfolders = _subfolders(folder, [*names, *self.stale])
+            _check_writable(subfolders)
+            self._versions = {name: version_of(folder / name) for name in replaced | ours}
+            self._waiting = dict.fromkeys(names if replaced or ours else self._listed)
+            self._may_be_empty = {path for path in subfolders if not path.exists()}
+            self._may_be_empty |= _subfolders(folder, self.stale)
+            self._discard()
+            for home in {folder, *homes}:
+                for leftover in home.glob(".*.[0-9]*.partial"):
+                    leftover.unlink()
+
+    def stage_all(self) -> None:
+        """Make every file wait for `commit`."""
+        self._waiting = dict.fromkeys(self._names)
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Tidy the folder when the body ends, and make its errors name the user's files instead of ours."""
+        try:
+            yield
+        except OSError as error:
+            path = Path(str(error.filename))
+            if path.is_relative_to(self.folder / _STAGE):
+                name = path.relative_to(self.folder / _STAGE).as_posix().removesuffix(_STAGED)
+                error.filename = str(self.folder if name.startswith(".") else self.folder / name)
+            raise
+        finally:
+            self._discard()
 
     def path(self, name: str) -> Path:
-        """Where to write the file that will be `name`."""
-        return self.folder / _STAGE / f"{name}.staged" if name in self._waiting else self.folder / name
+        """Return where to write the file that will be `name`."""
+        return self.folder / _STAGE / f"{name}{_STAGED}" if name in self._waiting else self.folder / name
 
     def write(self, name: str, content: bytes) -> None:
-        """Write one file."""
+        """Write one file. An earlier file with the same content stays as it is."""
+        with contextlib.suppress(OSError):
+            if name in self._versions and (self.folder / name).read_bytes() == content:
+                self._waiting.pop(name, None)
+                return
         with atomic_file(self.path(name), durable=False) as file:
             file.write(content)
 
@@ -88,27 +124,43 @@ class Destination:
         """Write a PNG that a later run will know for ours."""
         self.write(name, encode_png(Path(name).name, picture, fields or {}, pixel_aspect, tags))
 
-    def commit(self) -> None:
-        """Put the new result in the place of the earlier one: all of it, or nothing."""
+    def commit(self, records: Mapping[str, bytes] | None = None) -> None:
+        """Put the new result in the place of the earlier one: all of it, or nothing.
+
+        `records` are the contents of hidden files, by name, that change along with it.
+        """
+        self._rescue_edited()
+        records = dict(records or {})
         if self._listed:
             ledger = {name: value for name, value in self._ledger.items() if name not in self.stale}
-            ledger |= {name: _checksums(self.path(name), name)[-1] for name in self._listed}
-            self._waiting[_LEDGER] = None
-            self.write(_LEDGER, json.dumps(ledger).encode())
-        self._rescue_edited()
-        if self._waiting:
+            ledger |= {name: self._checksum_after_commit(name) for name in self._listed}
+            records[_LEDGER] = json.dumps(ledger).encode()
+        for name, content in records.items():
+            self._waiting[name] = None
+            self.write(name, content)
+        if self._waiting or self.stale:
             replace_all(self.folder, {name: self.path(name) for name in self._waiting}, self.stale)
-        self.discard()
+        self._discard()
 
-    def discard(self) -> None:
-        """Remove whatever is waiting."""
+    def is_earlier_output(self, name: str) -> bool:
+        """Return whether an export wrote the file `name`, and it is not an input of this one."""
+        return self._is_ours(name) and _identity(self.folder / name) not in self._inputs
+
+    def _checksum_after_commit(self, name: str) -> str:
+        """Return a file's checksum. One that stays keeps its old one, so that an edit is noticed later."""
+        if name not in self._waiting and name in self._ledger:
+            return self._ledger[name]
+        return _checksums(self.path(name), name)[-1]
+
+    def _discard(self) -> None:
+        """Remove the files that are waiting, and the folders that the export left empty."""
         shutil.rmtree(self.folder / _STAGE, ignore_errors=True)
+        remove_empty(self._may_be_empty)
 
-    def _check_harmless(self, doomed: set[str], ours: set[str], inputs: Iterable[Path]) -> None:
-        protected = {_identity(path) for path in inputs if path.exists()}
+    def _check_harmless(self, doomed: set[str], ours: set[str]) -> None:
         for name in sorted(doomed):
             path = self.folder / name
-            if _identity(path) in protected:
+            if _identity(path) in self._inputs:
                 raise InputError(
                     f"{path}: is an input, and the output would replace it; give another output folder"
                 )
@@ -119,8 +171,8 @@ class Destination:
                 )
 
     def _rescue_edited(self) -> None:
-        """The user may retouch an earlier mask during a long run. Refusing now would lose that run."""
-        for name in sorted({*self._waiting, *self.stale} - {_LEDGER}):
+        """Copy aside each file that the user edited during the run, since refusing would lose the run."""
+        for name in sorted({*self._waiting, *self.stale}):
             path = self.folder / name
             if path.is_file() and version_of(path) != self._versions.get(name) and not self._is_ours(name):
                 homes = (f"{_RESCUED}-{count}" for count in itertools.count(1))
@@ -144,12 +196,28 @@ class Destination:
         return False
 
 
+def _subfolders(folder: Path, names: Iterable[str]) -> set[Path]:
+    """Return the folders below `folder` that lead to the files `names`."""
+    homes = {Path(name.rpartition("/")[0]) for name in names}
+    return {folder / path for home in homes for path in (home, *home.parents)} - {folder}
+
+
+def _check_writable(folders: Iterable[Path]) -> None:
+    for path in sorted(folders):
+        if path.exists() and not (path.is_dir() and os.access(path, os.W_OK | os.X_OK)):
+            cause = "cannot be written to" if path.is_dir() else "is a file where the export needs a folder"
+            raise InputError(f"{path}: {cause}; move it away, or give another output folder")
+
+
 def _is_in_ledger(name: str) -> bool:
     return name.startswith("yolo/") or not (name.endswith(".png") or name == "overlay.mp4")
 
 
 def _checksums(path: Path, name: str) -> list[str]:
-    """Of the file's first block, which is all that early releases read; and of all of it, but for a video."""
+    """Return the checksums of a file's first block, as early releases kept it, and of the whole file.
+
+    A video is too large to read, so its first block stands for the whole.
+    """
     size = path.stat().st_size
     with path.open("rb") as file:
         head = whole = zlib.crc32(file.read(_BLOCK_BYTES))

@@ -1,4 +1,4 @@
-"""What every format is given, and what it gives."""
+"""The interface between an export and its formats."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -35,6 +35,7 @@ class Job(NamedTuple):
     grow: float
     feather: float
     device: torch.device  # where mattes are made
+    invert: bool = False  # whether blur, pixelate and fill hide all but the objects
 
     def name_of(self, key: int) -> str:
         """An object's label, or "object 3"."""
@@ -77,6 +78,11 @@ class Frame:
         """(H, W, 3) uint8, or `deep_pixels` if the source has more than 8 bits."""
         return self.deep_pixels if self._job.video.tags.is_deep else self._job.video.read(self.index)
 
+    @property
+    def playback_pixels(self) -> np.ndarray:
+        """(H, W, 3) for a video that browsers play: uint8, or uint16 if the source is deep HDR."""
+        return self.pixels if self._job.video.tags.is_hdr else self._job.video.read(self.index)
+
     def alpha(self, key: int | None, dtype: np.dtype) -> np.ndarray:
         """(H, W) the matte of an object, or of all if `key` is None, over the whole range of `dtype`."""
         with own_modes(self._job.device):
@@ -113,8 +119,9 @@ Write = Callable[[Frame], None]
 
 
 class Format(NamedTuple):
-    """A kind of export."""
+    """A kind of export, or one part of it."""
 
     files: Callable[[Job], list[str]]  # the names of all that it writes
     patterns: tuple[str, ...]  # what an earlier run may have written
     writer: Callable[[Job, Destination], AbstractContextManager[Write]]
+    has_encoder_per_object: bool = False  # If so, the writer may be called for a few objects at a time.

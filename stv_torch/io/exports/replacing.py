@@ -24,9 +24,9 @@ def replace_all(folder: Path, new: Mapping[str, Path], stale: Collection[str]) -
     """Move each of the files `new` to its name in `folder`, and remove the `stale` ones."""
     aside = folder / _ASIDE
     old = [name for name in (*new, *stale) if (folder / name).exists() or (folder / name).is_symlink()]
-    write_text(aside / _JOURNAL, json.dumps({"old": old, "new": list(new)}))
     name = ""
     try:
+        write_text(aside / _JOURNAL, json.dumps({"old": old, "new": list(new)}))
         for place, name in enumerate(old):
             (folder / name).replace(aside / str(place))
         for name, path in new.items():

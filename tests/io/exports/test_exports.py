@@ -80,7 +80,7 @@ def test_a_shorter_run_leaves_no_stale_masks_and_touches_nothing_else(tmp_path):
         "binary/1/00000.png",
         "binary/1/00001.png",
     }
-    assert {path.as_posix() for path in contents(tmp_path)} == kept
+    assert {path.as_posix() for path in contents(tmp_path) if not path.parts[0].startswith(".")} == kept
 
 
 def test_inputs_and_strangers_files_are_never_replaced(tmp_path, clip, stv_cli):
@@ -183,8 +183,9 @@ def test_a_kill_destroys_no_earlier_result_and_the_next_run_tidies_up(tmp_path, 
         subprocess.run([sys.executable, "-c", KILLED, *arguments], capture_output=True).returncode
         == -signal.SIGKILL
     )
-    assert {
-        path: content for path, content in contents(tmp_path / "out").items() if path.suffix == ".png"
-    } == before
+    assert contents(tmp_path / "out").items() >= before.items()
     assert stv_cli(*arguments)[0] == 0
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [f"0000{n}.png" for n in range(6)]
+    assert sorted(path.name for path in (tmp_path / "out").glob("*.png")) == [
+        f"0000{n}.png" for n in range(6)
+    ]
+    assert not {".stv-staging", ".stv-lock"} & {path.name for path in (tmp_path / "out").iterdir()}
