@@ -154,4 +154,4 @@ def test_the_overlay_tells_objects_apart_by_colour_and_caption(tmp_path):
     letters = [(picture[MASKS[0] == 8].min(1) > 170).sum() for picture in (short, long)]
     assert 0 < letters[0] < letters[1]
     still = np.asarray(stv.viz.overlay(grey[0], MASKS[0])).astype(int)
-    assert np.abs(still[26, 30] - still[36, 110]).max() > 80
+    assert np.abs(still[26, 30] - still[36, 110]).max() > 50

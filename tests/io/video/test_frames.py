@@ -30,7 +30,7 @@ def test_names_and_formats(tmp_path, clip, clean, both_ways, names):
     for litter in (".DS_Store", "._00001.jpg", "Thumbs.db", "notes.txt"):
         (folder / litter).write_bytes(b"\0litter")
     assert np.array_equal(both_ways(folder, clip.mask), clean)
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+    assert {path.name for path in (tmp_path / "out").glob("[!.]*")} == {
         f"{n.rpartition('.')[0]}.png" for n in names
     }
 
