@@ -19,7 +19,7 @@ class Bitmap(NamedTuple):
 
     @classmethod
     def of(cls, mask: np.ndarray) -> Self:
-        """From (H, W) bool."""
+        """Pack an (H, W) bool mask."""
         rows = np.flatnonzero(mask.any(1)).tolist()
         if not rows:
             return cls()
@@ -31,22 +31,42 @@ class Bitmap(NamedTuple):
     def __bool__(self) -> bool:
         return bool(self.bits)
 
+    @property
+    def area(self) -> int:
+        """The number of the mask's pixels."""
+        return int.from_bytes(self.bits, "big").bit_count()
+
+    def holds(self, row: int, column: int) -> bool:
+        """Return whether a pixel belongs to the mask."""
+        return self.overlaps(Bitmap(row, column, row + 1, column + 1, b"\x80"))
+
     def paint(self, canvas: np.ndarray, value: int) -> None:
         """Set its pixels in an (H, W) array."""
         window = canvas[self.top : self.bottom, self.left : self.right]
-        inside = np.unpackbits(np.frombuffer(self.bits, np.uint8), count=window.size)
-        np.copyto(window, canvas.dtype.type(value), where=inside.reshape(window.shape).view(bool))
+        np.copyto(window, canvas.dtype.type(value), where=self._cropped())
 
     def array(self, size: Size) -> np.ndarray:
-        """(H, W) bool."""
+        """Unpack the mask to an (H, W) bool array."""
         mask = np.zeros(size, bool)
         self.paint(mask, True)
         return mask
 
     def overlaps(self, other: "Bitmap") -> bool:
-        """Whether they share a pixel."""
-        shares_rows = self.top < other.bottom and other.top < self.bottom
-        if not (shares_rows and self.left < other.right and other.left < self.right):
-            return False
-        size = max(self.bottom, other.bottom), max(self.right, other.right)
-        return bool((self.array(size) & other.array(size)).any())
+        """Return whether the two masks share a pixel."""
+        return self.shared_area(other) > 0
+
+    def shared_area(self, other: "Bitmap") -> int:
+        """Count the pixels that the two masks share."""
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        height, width = min(self.bottom, other.bottom) - top, min(self.right, other.right) - left
+        if height <= 0 or width <= 0:
+            return 0
+        first, second = (
+            each._cropped()[top - each.top :, left - each.left :][:height, :width] for each in (self, other)
+        )
+        return int(np.count_nonzero(first & second))
+
+    def _cropped(self) -> np.ndarray:
+        height, width = self.bottom - self.top, self.right - self.left
+        inside = np.unpackbits(np.frombuffer(self.bits, np.uint8), count=height * width)
+        return inside.reshape(height, width).view(bool)

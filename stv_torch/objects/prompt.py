@@ -19,14 +19,23 @@ _MOST_SHARE = 1.1  # A box that ends before this is in shares of the frame. A de
 
 @dataclass(frozen=True, init=False)
 class Prompt:
-    """A box, clicks or both, in pixels of the frame and with SAM 2's conventions.
+    """A box, clicks or both, which point out one object on one frame.
 
-    `box` is (x0, y0, x1, y1). `points` are (x, y), in the order of clicking. `labels` has, for each point,
-    1 on the object and 0 off it, and is all 1 by default. Points with the labels 2 and 3 are the corners of
-    the box, and those with -1 only pad a batch. Lists, arrays and tensors are stored as tuples.
+    It goes wherever a mask does. Coordinates are in pixels from the frame's top left, as in SAM 2.
+    Lists, arrays and tensors are all stored as tuples.
 
-    >>> Prompt(box=[10, 20, 200, 150], points=[(50, 60)], labels=[0]).points
-    ((50.0, 60.0),)
+    Args:
+        box: The object's (x0, y0, x1, y1).
+        points: The (x, y) of each click, in the order of clicking.
+        labels: For each point, 1 if it is on the object and 0 if it is not. The default is all 1.
+            As in SAM 2, the labels 2 and 3 mark a box's corners, and -1 marks padding.
+
+    Raises:
+        InputError: If there is neither a box nor a point, or an argument has the wrong shape.
+
+    Example:
+        >>> Prompt(box=[10, 20, 200, 150], points=[(50, 60)], labels=[0]).points
+        ((50.0, 60.0),)
     """
 
     box: tuple[float, float, float, float] | None
@@ -48,48 +57,52 @@ class Prompt:
             raise InputError("the prompt is empty; give a box, at least one point, or both")
 
     def check(self, size: Size) -> None:
-        """Raise InputError if a point, or all of the box, lies outside a frame of `size`, (H, W)."""
+        """Raise InputError if the prompt is off a frame of `size`, (H, W), or is not in pixels."""
         height, width = size
         where = f"outside the frame of {width}x{height} pixels"
+        not_pixels = (
+            "seems to be in shares of the frame, but pixels are wanted; "
+            f"multiply x by {width} and y by {height}"
+        )
         for x, y in self.points:
             if not (-0.5 <= x < width and -0.5 <= y < height):
                 raise InputError(f"the point ({x:g}, {y:g}) is {where}; give (x, y) from the top left")
+        coordinates = np.ravel(self.points)
+        if (coordinates % 1).any() and ((coordinates >= 0) & (coordinates <= 1)).all() and min(size) > 2:
+            raise InputError(f"the point {_text(self.points[0])} {not_pixels}")
         if self.box is not None:
             x0, y0, x1, y1 = self.box
             if x0 >= width or y0 >= height or x1 < 0 or y1 < 0:
                 raise InputError(f"the box {_text(self.box)} is {where}; give (x0, y0, x1, y1) in pixels")
             if max(x1, y1) < _MOST_SHARE and min(size) > 2:
-                raise InputError(
-                    f"the box {_text(self.box)} seems to be in shares of the frame, but pixels are wanted; "
-                    f"multiply x by {width} and y by {height}"
-                )
+                raise InputError(f"the box {_text(self.box)} {not_pixels}")
 
     def in_pixels(self, size: Size) -> "Prompt":
-        """From shares of the sides of a frame of `size`. A point at 1 is on the last pixel."""
+        """Convert from shares of a frame of `size` to pixels. A point at 1 is on the last pixel."""
         height, width = size
         points = [(x * width - (x == 1), y * height - (y == 1)) for x, y in self.points]
         box = self.box and np.multiply(self.box, (width, height, width, height))
         return Prompt(box=box, points=points, labels=self.labels)
 
     def then(self, later: "Prompt") -> "Prompt":
-        """This prompt, followed by the clicks of a `later` one."""
+        """Return this prompt, followed by the clicks of a `later` one."""
         return Prompt(box=self.box, points=self.points + later.points, labels=self.labels + later.labels)
 
     def up_to(self, count: int) -> "Prompt":
-        """The box and the first `count` clicks."""
+        """Return the box and the first `count` clicks."""
         return Prompt(box=self.box, points=self.points[:count], labels=self.labels[:count])
 
     def begins_with(self, earlier: "Prompt") -> bool:
-        """Whether this is an `earlier` prompt, perhaps with more clicks."""
+        """Return whether this is an `earlier` prompt, perhaps with more clicks."""
         return self.box == earlier.box and self.up_to(len(earlier.points)) == earlier
 
     def clicks(self, size: Size) -> list[tuple[int, int, bool]]:
-        """Each point's row and column in a frame of `size`, and whether it is on the object."""
+        """List each point's row and column in a frame of `size`, and whether it is on the object."""
         pairs = zip(self.points, self.labels, strict=True)
         return [(_pixel(y, size[0]), _pixel(x, size[1]), bool(label)) for (x, y), label in pairs]
 
     def window(self, size: Size) -> tuple[slice, slice] | None:
-        """The box's rows and columns, both corners included, clipped to a frame of `size`."""
+        """Return the box's rows and columns, both corners included, clipped to a frame of `size`."""
         if self.box is None:
             return None
         x0, y0, x1, y1 = self.box

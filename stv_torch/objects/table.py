@@ -15,7 +15,7 @@ from torch import Tensor
 from stv_torch.io.limits import check_objects
 from stv_torch.io.palette import davis_palette
 from stv_torch.objects.edits import Drop, Edit, Stroke
-from stv_torch.objects.marks import Mark, Marks
+from stv_torch.objects.marks import Mark, Marks, stacked
 from stv_torch.objects.prompt import Prompt
 
 Stale: TypeAlias = dict[Hashable, list[range]]  # For each object, the frames that need tracking again.
@@ -55,7 +55,9 @@ class ObjectTable:
             else:
                 names[object_id] = says if isinstance(says, str) else names.get(object_id, "")
                 check_objects(len(names), f"object {object_id!r}")
-            if isinstance(says, Mark):
+            if isinstance(says, Mark) and says.prompt is None:
+                marks[frame] = stacked(marks.get(frame, {}), object_id, says)
+            elif isinstance(says, Mark):  # It was drawn and saved earlier, and keeps its place.
                 marks[frame] = {**_without(marks.get(frame, {}), object_id), object_id: says}
             elif isinstance(says, Prompt | Stroke):
                 undrawn.setdefault(frame, {})[object_id] = says
@@ -85,7 +87,7 @@ class ObjectTable:
         return stale
 
     def within(self, frames: range) -> "ObjectTable":
-        """The marks on those frames, and only the objects that they speak of."""
+        """Return the table of the marks on `frames`, with only the objects that are marked there."""
         marks = {frame: own for frame, own in self.marks.items() if frame in frames}
         marked = set[Hashable]().union(*marks.values())
         return replace(

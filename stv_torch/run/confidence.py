@@ -13,7 +13,7 @@ from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
 from stv_torch.core.scores import UNSEEN, agreement, own_confidence
 from stv_torch.paper.confidence import Assessor, Signs
-from stv_torch.run.picking import Forecast, best_corrections
+from stv_torch.run.picking import least_confident
 
 LOST = 0.5  # Below this confidence, an object is probably lost.
 PLAIN_SIGNS = Signs(doubt=0.5, settled_doubt=0.3, dissent=0.3, contact=0.3, change=0.5, jolt=0.3)
@@ -85,9 +85,7 @@ class Correction(int):
 def frames_to_correct(
     scores: Tensor, given: Mapping[int, Sequence[bool]], count: int, ids: Collection[int]
 ) -> list[Correction]:
-    """Up to `count` frames where a mask would help most, best first.
-
-    The frames are chosen as a set, so three of them need not hold the best single one.
+    """Return up to `count` of the least confident frames, spaced apart, the worst first.
 
     Args:
         scores: (T, N) the confidence of each object.
@@ -97,8 +95,7 @@ def frames_to_correct(
     """
     if not ids:
         return []
-    forecast = Forecast(scores.cpu().numpy(), given)
-    picks = best_corrections(forecast, count)
+    picks = least_confident(scores.cpu().numpy(), given, count)
     return [Correction(frame, list(ids)[column]) for frame, column in picks]
 
 

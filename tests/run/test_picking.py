@@ -10,26 +10,18 @@ def picks(scores, count=1, given=None):
     objects = scores.shape[1]
     given = given or {0: [True] * objects}
     scores = scores.copy()
-    for frame, speaks_of in given.items():
-        scores[frame, speaks_of] = 1
+    for frame, is_marked in given.items():
+        scores[frame, is_marked] = 1
     found = frames_to_correct(torch.from_numpy(scores), given, count, range(1, objects + 1))
     return [(int(frame), frame.object_id) for frame in found]
 
 
-def test_a_long_doubtful_stretch_is_corrected_early_and_the_worst_frame_is_not():
+def test_the_worst_frame_comes_first_and_its_neighbours_are_passed_over():
     scores = np.full((100, 1), 0.95)
-    scores[10:13] = 0.1
-    scores[40:] = 0.6
-    scores[52:54] = 0.3
-    ((frame, _),) = picks(scores)
-    assert 40 <= frame < 70 and scores[frame] == 0.6
-
-
-def test_a_calm_stretch_is_preferred_to_one_where_the_object_comes_and_goes():
-    scores = np.full((90, 1), 0.6)
-    scores[1:60:2] = 0.3
-    scores[2:60:2] = 0.8
-    assert picks(scores)[0][0] >= 59
+    scores[10:13, 0] = 0.2, 0.1, 0.2
+    scores[52] = 0.3
+    scores[90] = 0.6
+    assert picks(scores, 3) == [(11, 1), (52, 1), (90, 1)]
 
 
 def test_a_broken_object_does_not_hide_behind_many_that_are_a_little_off():
