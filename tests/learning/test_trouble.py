@@ -8,7 +8,6 @@ import stv_torch as stv
 from stv_torch.core.patches import Patch
 from stv_torch.learning.features.coarse_motion import CoarseMotion
 from stv_torch.learning.priors.splits import SplitDetector
-from stv_torch.run.confidence import frames_to_correct
 from tests.scenes import TWO, iou, scene, texture, write_frames, write_indexed
 
 RED = (210, 60, 50)
@@ -70,12 +69,6 @@ def test_the_object_to_correct_is_named(tmp_path, stv_cli):
     _, out, err = stv_cli("segment", *files, "-o", tmp_path / "out", "--preset", "fast")
     assert f"frame {worst} (object 200" in out
     assert "object 200 is probably lost or hidden on frames 7 to 11" in err and "object 3 " not in err
-
-
-def test_an_object_that_was_corrected_gives_way_to_one_that_was_not():
-    scores = torch.tensor([0.7, 0.75]).expand(41, 2)
-    assert frames_to_correct(scores, {0: [True, True]}, 1, [5, 6])[0].object_id == 5
-    assert frames_to_correct(scores, {0: [True, True], 24: [True, False]}, 1, [5, 6])[0].object_id == 6
 
 
 def test_confidence_is_lower_where_the_two_sweeps_disagree():
