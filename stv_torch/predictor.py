@@ -1,6 +1,7 @@
 """The calls of SAM 2's video predictor."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -19,14 +20,12 @@ from stv_torch.io.masks.reader import MaskSource
 from stv_torch.io.masks.sources import object_id
 from stv_torch.io.video.sources import VideoSource
 from stv_torch.models.foreign_backbone import BackboneArgument
-from stv_torch.objects.bitmaps import Bitmap
 from stv_torch.objects.edits import Drop, Edit
-from stv_torch.objects.marks import Mark
 from stv_torch.objects.prompt import Prompt
 from stv_torch.objects.table import ObjectTable
 from stv_torch.presets import PRESETS, Preset
-from stv_torch.prompting.drawing import Prompter, read_one_mask
-from stv_torch.prompting.edits import box_in_file, check_prompt
+from stv_torch.prompting.drawing import Prompter
+from stv_torch.prompting.edits import check_prompt, read_edit
 from stv_torch.run.editing.editor import Editor
 from stv_torch.run.frames import FrameResult
 from stv_torch.run.opening import OpenClip, Options
@@ -57,9 +56,29 @@ _SAM_2_KEYWORDS = """
 
 
 class VideoPredictor:
-    """A stand-in for `SAM2VideoPredictor`. A pixel's logit is above 0 for at most one object.
+    """A stand-in for SAM 2's `SAM2VideoPredictor`, so that scripts written for it run unchanged.
 
-    The arguments are those of `stv.segment`. SAM 2's own are accepted and ignored.
+    Methods that return masks give `(frame_idx, obj_ids, logits)`, as SAM 2's do. The logits are (N, 1, H, W),
+    in the order of `obj_ids`. A pixel's logit is above 0 for at most one object.
+
+    Args:
+        preset: "accurate", "fast", "paper" or a `Preset`.
+        backbone: Your own network for the classifier's features.
+        prompter: Your own segmenter for boxes and clicks, a function from a frame and a `Prompt` to a mask.
+        flow: The optical flow method, a function, or precomputed flow.
+        flow_weights: A file of RAFT weights.
+        device: Where to compute. By default it is a GPU if there is one.
+        anchors: The model that segments every few frames: a hub name, a folder or your own network.
+        every: How many frames apart those anchors are. By default the spacing adapts.
+        **ignored: SAM 2's own options, which change nothing here.
+
+    Example::
+
+        predictor = stv.VideoPredictor()
+        state = predictor.init_state("clip.mp4")
+        predictor.add_new_points_or_box(state, frame_idx=0, obj_id=1, box=(40, 30, 200, 180))
+        for frame_idx, obj_ids, logits in predictor.propagate_in_video(state):
+            masks = logits[:, 0] > 0
     """
 
     image_size = 1024  # SAM 2's. Frames are not scaled to it.
@@ -73,22 +92,24 @@ class VideoPredictor:
         flow: FlowArgument = "auto",
         flow_weights: str | PathLike[str] | None = None,
         device: str | torch.device | None = None,
+        anchors: Any = None,
+        every: int | None = None,
         **ignored: Any,
     ) -> None:
-        self._options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
+        self._options = Options.of(
+            preset, flow, flow_weights, device, backbone=backbone, anchors=anchors, every=every
+        )
         self.device = self._options.device
         self._prompter = prompter
         for name in sorted(ignored.keys() - _SAM_2_KEYWORDS.split()):
-            close = difflib.get_close_matches(
-                name, ["preset", "backbone", "prompter", "flow", "flow_weights", "device"], 1
-            )
+            close = difflib.get_close_matches(name, inspect.signature(VideoPredictor).parameters, 1)
             advice = f"; did you mean {close[0]!r}?" if close else ""
             message = f"keyword {name!r} is neither ours nor SAM 2's, and is ignored{advice}"
             warnings.warn(message, InputWarning, stacklevel=2)
 
     @classmethod
     def from_pretrained(cls, model_id: str = "", **options: Any) -> "VideoPredictor":
-        """Short for `VideoPredictor(**options)`. `model_id` may name a preset, but no checkpoint."""
+        """Return `VideoPredictor(**options)`. `model_id` may name a preset. A model goes in `anchors`."""
         if model_id in PRESETS:
             return cls(**{"preset": model_id, **options})
         message = (
@@ -114,7 +135,7 @@ class VideoPredictor:
         return self.to("cpu")
 
     def eval(self) -> "VideoPredictor":
-        """There is no other mode."""
+        """Return the predictor, which has no training mode."""
         return self
 
     def init_state(
@@ -126,9 +147,16 @@ class VideoPredictor:
         *,
         frames: range | None = None,
     ) -> State:
-        """The state of one video. Frames are always read on demand, so SAM 2's options change nothing.
+        """Open a video.
 
-        With `frames`, it is of that range alone. Every `frame_idx` is still a number in the whole video.
+        Frames are always read on demand, so SAM 2's three options for loading them change nothing.
+
+        Args:
+            video_path: A video file, a folder of frames or an array.
+            frames: The range of frames to work on. Every `frame_idx` is still a number in the whole video.
+
+        Returns:
+            The `inference_state` that the other methods take.
         """
         clip = OpenClip(video_path, replace(self._options, device=resolve_device(self.device)), frames=frames)
         clip.footage.keep_flow()
@@ -142,25 +170,31 @@ class VideoPredictor:
             "obj_ids": [],
             "obj_id_to_idx": {},
             "obj_idx_to_id": {},
+            "_propagated": {},  # For each object, the frames that `propagate_in_video` has given.
+            "_corrections": set(),  # The (object id, frame) of each prompt on one of those.
             "_editor": clip.editor(self._prompter),
         }
 
     def add_new_mask(
         self, inference_state: State, frame_idx: int, obj_id: Hashable, mask: MaskSource | Prompt
     ) -> Output:
-        """Set one object's mask on one frame. Where masks overlap, the newest has the pixel.
+        """Set one object's mask on one frame.
 
-        An array may hold logits. A square one, as SAM gives, is stretched over the frame.
+        Where masks overlap, the newest has the pixel, but a part that lies inside its whole is always kept.
+
+        Args:
+            inference_state: The state from `init_state`.
+            frame_idx: The frame's number.
+            obj_id: Any hashable that names the object.
+            mask: An array, a file or a `Prompt`. An array may hold logits. A square one, as SAM gives, is
+                stretched over the frame.
+
+        Returns:
+            The frame's number, the ids of all objects, and their (N, 1, H, W) logits on it.
         """
         video = inference_state["_editor"].footage.video
         frame = _index(inference_state, frame_idx)
-        if isinstance(mask, Prompt):
-            check_prompt(mask, video)
-            return _answer(inference_state, Edit(obj_id, mask, frame))
-        if (box := box_in_file(mask, obj_id, frame, video)) is not None:
-            return _answer(inference_state, Edit(obj_id, box, frame))
-        pixels = read_one_mask(mask, frame, video, f"the mask of object {obj_id!r}")
-        return _answer(inference_state, Edit(obj_id, Mark(Bitmap.of(pixels)), frame))
+        return _answer(inference_state, read_edit(mask, obj_id, frame, video))
 
     def add_new_points_or_box(
         self,
@@ -176,11 +210,17 @@ class VideoPredictor:
         """Point out one object on one frame. Where it has a mask, given or tracked, clicks correct that.
 
         Args:
-            points: (x, y) for each click.
-            labels: for each point, 1 on the object and 0 off it; 2 and 3 for a box's corners; -1 for none.
-            clear_old_points: whether these replace the object's box and points on this frame, or follow them.
-            normalize_coords: true for coordinates in pixels, false for shares of the width and height.
-            box: (x0, y0, x1, y1). It makes a new mask.
+            inference_state: The state from `init_state`.
+            frame_idx: The frame's number.
+            obj_id: Any hashable that names the object.
+            points: The (x, y) of each click.
+            labels: For each point, 1 on the object and 0 off it; 2 and 3 for a box's corners; -1 for padding.
+            clear_old_points: Whether these replace the object's box and points on this frame, or follow them.
+            normalize_coords: True for coordinates in pixels, and false for shares of the width and height.
+            box: The object's (x0, y0, x1, y1). It makes a new mask.
+
+        Returns:
+            The frame's number, the ids of all objects, and their (N, 1, H, W) logits on it.
         """
         editor: Editor = inference_state["_editor"]
         frame = _index(inference_state, frame_idx)
@@ -215,12 +255,23 @@ class VideoPredictor:
         max_frame_num_to_track: int | None = None,
         reverse: bool = False,
     ) -> Iterator[Output]:
-        """From the earliest mask or `start_frame_idx`, that frame and up to `max_frame_num_to_track` more."""
+        """Track the objects, and yield their masks frame by frame.
+
+        Args:
+            inference_state: The state from `init_state`.
+            start_frame_idx: The first frame. By default it is the earliest one with a prompt. In reverse,
+                corrections of frames that were already propagated do not count for this, as in SAM 2.
+            max_frame_num_to_track: How many more frames to give at most.
+            reverse: Whether to go back in time.
+
+        Yields:
+            Each frame's number, the ids of all objects, and their (N, 1, H, W) logits on it.
+        """
         editor: Editor = inference_state["_editor"]
         self.propagate_in_video_preflight(inference_state)
         video = editor.footage.video
         count = len(video)
-        first = min(editor.table.marks)
+        first = _first_prompted(inference_state) if reverse else min(editor.table.marks)
         if start_frame_idx == video.numbers.stop and not reverse:  # Where a loop over chunks of frames ends.
             return
         start = first if start_frame_idx is None else video.index_of(start_frame_idx, "start_frame_idx")
@@ -233,6 +284,8 @@ class VideoPredictor:
                 self.propagate_in_video_preflight(inference_state)  # The caller may edit between frames.
                 editor.track(frame)
                 ids = list(editor.table.names)
+                for key in ids:
+                    inference_state["_propagated"].setdefault(key, set()).add(frame)
                 probabilities = editor.run([frame]).probabilities(frame, editor.estimate(frame))
                 yield (
                     video.first + frame,
@@ -241,9 +294,9 @@ class VideoPredictor:
                 )
 
     def frame_result(self, inference_state: State, frame_idx: int) -> FrameResult | None:
-        """A frame as given or tracked so far, or None if it is neither. It does no tracking.
+        """Return a frame as given or tracked so far, or None if it is neither. Nothing is tracked for it.
 
-        Like `result`, it is not SAM 2's, and needs object ids that are whole numbers from 1.
+        Like `result`, this method is not SAM 2's, and needs object ids that are whole numbers from 1.
         """
         editor: Editor = inference_state["_editor"]
         frame = _index(inference_state, frame_idx)
@@ -252,7 +305,15 @@ class VideoPredictor:
         return editor.frame_result(frame)
 
     def result(self, inference_state: State, names: Mapping[int, str] | None = None) -> Result:
-        """All frames, tracking whatever is missing or stale. `names` are the objects' labels in exports."""
+        """Track whatever is missing or out of date, and return the masks of the whole video.
+
+        Args:
+            inference_state: The state from `init_state`.
+            names: The objects' labels in exports, by id.
+
+        Returns:
+            A `Result`, as `stv.segment` gives.
+        """
         editor: Editor = inference_state["_editor"]
         self.propagate_in_video_preflight(inference_state)
         labels = {key: str((names or {}).get(key, "")) for key in _whole_ids(editor.table)}
@@ -294,7 +355,7 @@ class VideoPredictor:
 
     @staticmethod
     def _apply_non_overlapping_constraints(pred_masks: Tensor) -> Tensor:
-        """(N, 1, H, W) logits in which each pixel keeps its best object, and the others are at most -10."""
+        """Lower (N, 1, H, W) logits to at most -10 wherever another object's are higher."""
         is_best = torch.zeros_like(pred_masks, dtype=torch.bool).scatter_(0, pred_masks.argmax(0)[None], True)
         return torch.where(is_best, pred_masks, pred_masks.clamp_max(-_CERTAIN))
 
@@ -336,7 +397,15 @@ def _list_objects(state: State) -> list[Any]:
     state["obj_ids"][:] = ids = list(state["_editor"].table.names)
     state["obj_idx_to_id"] = dict(enumerate(ids))
     state["obj_id_to_idx"] = {key: place for place, key in enumerate(ids)}
+    state["_propagated"] = {key: frames for key, frames in state["_propagated"].items() if key in ids}
     return ids
+
+
+def _first_prompted(state: State) -> int:
+    """Return the earliest frame that had a prompt before it was propagated: SAM 2's conditioning frames."""
+    marks = state["_editor"].table.marks
+    initial = (at for at, own in marks.items() if any((key, at) not in state["_corrections"] for key in own))
+    return min(initial, default=min(marks))
 
 
 def _answer(state: State, edit: Edit) -> Output:
@@ -344,12 +413,17 @@ def _answer(state: State, edit: Edit) -> Output:
     editor: Editor = state["_editor"]
     if editor.lacks_mask(edit) and (edit.only_subtracts or edit.frame in editor.tracked):
         editor.track(edit.frame)
+    is_first = editor.table.mark(edit.object_id, edit.frame) is None
     editor.apply([edit])
+    if is_first and edit.frame in state["_propagated"].get(edit.object_id, ()):
+        state["_corrections"].add((edit.object_id, edit.frame))
+    elif is_first:
+        state["_corrections"].discard((edit.object_id, edit.frame))
     return editor.footage.video.numbers[edit.frame], _list_objects(state), _certain_logits(editor, edit.frame)
 
 
 def _certain_logits(editor: Editor, frame: int) -> Tensor:
-    """(N, 1, H, W) of the masks given on a frame, over the other objects as they were last tracked there."""
+    """Return (N, 1, H, W) logits of a frame's given masks, over the other objects as last tracked."""
     places = {key: place for place, key in enumerate(editor.table.names, 1)}
     with own_modes(editor.footage.device):
         labels = torch.from_numpy(editor.labels(frame, places)).to(editor.footage.device)[None, None]
@@ -358,7 +432,7 @@ def _certain_logits(editor: Editor, frame: int) -> Tensor:
 
 
 def _logits(probabilities: Tensor, classes: list[int]) -> Tensor:
-    """(N, 1, H, W) each of `classes` against its best rival."""
+    """Return the (N, 1, H, W) log odds of each of `classes` against its best rival."""
     with own_modes(probabilities.device):
         best, labels = probabilities.max(0)
         second = probabilities.scatter(0, labels[None], 0.0).amax(0)

@@ -152,3 +152,23 @@ def test_sam_2s_builder_preflight_and_images():
     images = state["images"]
     assert (len(images), images.shape, images[1:3].shape) == (7, (7, 3, 1024, 1024), (2, 3, 1024, 1024))
     assert (images[-1][0].mean() * 0.229 + 0.485) * 255 == pytest.approx(VIDEO[-1, ..., 0].mean(), abs=1)
+
+
+def test_a_part_that_is_added_before_its_whole_is_kept():
+    predictor, state = prompted([])
+    face = np.zeros_like(TRUTH[0], bool)
+    face[10:20, 12:22] = True
+    predictor.add_new_mask(state, 0, "face", face)
+    logits = predictor.add_new_mask(state, 0, "cat", TRUTH[0] == 3)[2]
+    assert np.array_equal(logits[:, 0] > 0, [face, (TRUTH[0] == 3) & ~face])
+
+
+def test_a_correction_does_not_move_the_start_of_a_backward_pass():
+    predictor, state = prompted([(6, 3)])
+    list(predictor.propagate_in_video(state, reverse=True))
+    predictor.add_new_points_or_box(state, 2, 3, [(20, 16)], [1])
+    assert next(predictor.propagate_in_video(state, reverse=True))[0] == 6
+    predictor.reset_state(state)
+    for frame in (6, 2):
+        predictor.add_new_mask(state, frame, 3, TRUTH[frame] == 3)
+    assert next(predictor.propagate_in_video(state, reverse=True))[0] == 2

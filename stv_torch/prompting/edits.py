@@ -2,16 +2,14 @@
 
 import warnings
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.limits import check_objects
-from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES
 from stv_torch.io.masks.boxes import GivenBox
 from stv_torch.io.masks.given import GivenMask, read_masks_and_boxes
 from stv_torch.io.masks.reader import MaskReader, MaskSource
+from stv_torch.io.masks.single import box_in_file, read_one_mask
 from stv_torch.io.masks.sources import identity_of, is_by_name
 from stv_torch.io.video.frames import Video
 from stv_torch.objects.bitmaps import Bitmap
@@ -42,12 +40,12 @@ class Given(NamedTuple):
 def read_edits(
     masks: Masks, video: Video, reader: MaskReader | None = None, known: Collection[int] = ()
 ) -> Given:
-    """The objects in `masks` and those `known` from before, and what is said of them.
+    """Read the objects in `masks`, add those that are `known` from before, and list the edits for them.
 
-    A mask speaks of every object given up to its frame, so one that it lacks is absent. But a mask
-    with nothing but new objects speaks only of those, which is how data sets introduce latecomers.
-    {id: mask} speaks of its own objects alone, and so does a file that lists them.
-    A mask without a frame, or under the frame None, goes where it says.
+    - An object that was given earlier and is missing from a later mask counts as absent on that frame.
+    - A mask with nothing but new objects leaves the earlier ones alone. Data sets introduce latecomers so.
+    - `{id: mask}` concerns only its own objects, and so does a file that lists its objects.
+    - A mask without a frame, or under the frame None, goes to the frame that it names.
     """
     reader = reader or MaskReader.of(video)
     sources = _by_frame(masks, video)
@@ -69,31 +67,28 @@ def read_edits(
     seen = set[Any](known)
     for frame, (mask, _, present, stated, _) in read.items():
         seen |= {edit.object_id for edit in edits if edit.frame < frame}
-        spoken = present if present and not present & seen else seen | present
+        covered = present if present and not present & seen else seen | present
         seen |= present
         unlabelled = Bitmap.of(mask.unlabelled) if mask.unlabelled.any() else Bitmap()
-        for object_id in sorted(objects.names.keys() & (spoken if stated is None else stated)):
+        for object_id in sorted(objects.names.keys() & (covered if stated is None else stated)):
             pixels = Bitmap.of(mask.ids == object_id) if object_id in present else Bitmap()
             marks.append(Edit(object_id, Mark(pixels, unlabelled=unlabelled), frame))
     return Given(objects, sorted(marks + edits, key=lambda edit: edit.frame))
 
 
-def box_in_file(source: object, object_id: Any, frame: int, video: Video) -> Prompt | None:
-    """The box that a label file has for one object on a frame, if any. The id picks among several."""
-    if not isinstance(source, str | PathLike) or Path(source).suffix.lower() not in ANNOTATION_SUFFIXES:
-        return None
-    masks, boxes = read_masks_and_boxes({frame: source}, video, MaskReader.of(video))
-    shown = {box.object_id for box in boxes}.union(*(found.present for found in masks.values()))
-    own = [box for box in boxes if box.object_id == object_id or len(shown) == 1]
-    if boxes and not own and object_id not in shown:
-        raise InputError(
-            f"{source}: has objects {sorted(shown)}, and not {object_id!r}; give one of those ids"
-        )
-    return Prompt(box=own[0].box) if own else None
+def read_edit(source: MaskSource | Prompt, object_id: Hashable, frame: int, video: Video) -> Edit:
+    """Turn one object's mask, label file or prompt into an edit."""
+    if isinstance(source, Prompt):
+        check_prompt(source, video)
+        return Edit(object_id, source, frame)
+    if (box := box_in_file(source, object_id, frame, video)) is not None:
+        return Edit(object_id, Prompt(box=box), frame)
+    pixels = read_one_mask(source, frame, video, f"the mask of object {object_id!r}")
+    return Edit(object_id, Mark(Bitmap.of(pixels)), frame)
 
 
 def objects_read_by(reader: MaskReader, ids: Iterable[int]) -> ObjectTable:
-    """The objects of `ids`, with the colours and names that their masks had."""
+    """Return a table of the objects `ids`, with the colours and names that their masks had."""
     names = {object_id: reader.legend.names.get(object_id, "") for object_id in sorted(ids)}
     numbers = {key: number for key, number in reader.legend.class_numbers.items() if key in names}
     files = tuple(dict.fromkeys(reader.files))
@@ -114,9 +109,9 @@ def check_prompt(prompt: Prompt, video: Video) -> None:
 
 
 def split_corrections(edits: Sequence[Edit]) -> tuple[list[Edit], dict[int, list[Edit]]]:
-    """The edits that need no tracking; and by frame, those that correct a tracked mask.
+    """Split edits into those that need no tracking and, by frame, corrections of a tracked mask.
 
-    Those are clicks without a box, on an object that is given on another frame but not on theirs.
+    Corrections are clicks without a box, on an object that is given on another frame but not on theirs.
     """
     at_once = [edit for edit in edits if not edit.corrects]
     shown = {key for key, says, _ in at_once if not isinstance(says, Mark) or says.mask}
@@ -145,7 +140,7 @@ def _by_frame(masks: Masks, video: Video) -> dict[int | None, Any]:
 def _without_prompts(
     sources: Mapping[int | None, Any],
 ) -> tuple[dict[int | None, Any], list[tuple[Hashable, Prompt, int]]]:
-    """The masks by frame; and each Prompt, after its object's id or name and before its frame."""
+    """Separate the masks, by frame, from the prompts, each as (id or name, prompt, frame)."""
     masks = {}
     prompts = []
     for frame, source in sources.items():
@@ -165,7 +160,7 @@ def _without_prompts(
 
 
 def _with_boxes(prompts: Sequence[Edit], boxes: Sequence[GivenBox]) -> list[Edit]:
-    """The prompts, and the boxes of label files. Clicks on such an object follow its box."""
+    """Join the prompts and the boxes of label files. Clicks on such an object follow its box."""
     said: dict[tuple[Hashable, int], Any] = {(own.object_id, own.frame): Prompt(box=own.box) for own in boxes}
     for edit in prompts:
         boxed = said.get((edit.object_id, edit.frame))
@@ -176,7 +171,7 @@ def _with_boxes(prompts: Sequence[Edit], boxes: Sequence[GivenBox]) -> list[Edit
 def _checked_ids(
     read: Mapping[int, GivenMask], prompts: Sequence[Edit], known: Collection[int], video: Video
 ) -> set[int]:
-    """The ids of all objects, after checking that something shows them."""
+    """Return the ids of all objects, after checking that something shows them."""
     origin = ", ".join(list(dict.fromkeys(found.name for found in read.values()))[:3]) or "the prompts"
     shown = set[Any](known).union(*(found.present for found in read.values()))
     shown |= {edit.object_id for edit in prompts if not edit.only_subtracts}

@@ -1,132 +1,115 @@
-"""The masks that boxes and clicks ask for, on one frame."""
+"""The masks that boxes and clicks ask for: from SAM 2, or without its weights from colours alone."""
 
-import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
 from stv_torch.clip.footage import Footage
 from stv_torch.core.devices import own_modes
-from stv_torch.core.recent import Recent
+from stv_torch.models.sam import Sam
 from stv_torch.objects.bitmaps import Bitmap
+from stv_torch.objects.marks import Mark
 from stv_torch.objects.prompt import Prompt
-from stv_torch.prompting.boxes.contest import overlapping_groups, solve_together
-from stv_torch.prompting.boxes.foreground import Foreground, box_graph, surroundings
-from stv_torch.prompting.clicks.click import Click
-from stv_torch.prompting.clicks.part import BACKGROUND, BEYOND_BOX, FIRST_OTHER, OBJECT, part_under
-from stv_torch.prompting.clicks.whole import clicked_object_box, frame_graph
-from stv_torch.prompting.cues.motion import motion_cues
-from stv_torch.prompting.cues.tokens import Tokens, window_tokens
-from stv_torch.prompting.cues.windows import Window
-from stv_torch.prompting.graphs.graph import Graph
+from stv_torch.prompting import colours
+from stv_torch.prompting.clicks import flipped_part, stray_piece
+from stv_torch.prompting.crops import Crop, crop_around, whole_frame
+from stv_torch.prompting.guess import Click, Guess
+from stv_torch.prompting.sam import SamPrompts
 
-_KEPT_WINDOWS = 16  # With their tokens and graph, at about 6 MB each.
-_KEPT_ANSWERS = 1024  # At a bit a pixel. There are at most 255 objects.
+# Loads SAM 2, or returns None if its weights cannot be had. It is called whenever the network is needed.
+ModelLoader: TypeAlias = Callable[[], Sam | None]
+
+_BOX_SLACK = 0.05  # A mask may leave its box by this share of the box's longer side.
+_BLIND_CONFIDENCE = 0.3  # Of a box in which nothing was found, so that its mask is the box itself.
 
 
-class FrameSegmenter:
-    """Answers prompts on frame `index`. An answer depends on the call's arguments alone.
+class Segmenter:
+    """Answers boxes and clicks on one video. An answer depends on the call's arguments alone."""
 
-    Motion, tokens and the answers to boxes are kept. So a further click runs no DINOv2, and a further box
-    costs only the boxes around it.
-    """
-
-    def __init__(self, footage: Footage, index: int) -> None:
+    def __init__(self, footage: Footage, model: ModelLoader | None) -> None:
+        self._footage = footage
         self._size = footage.size
-        self._device = footage.device
-        with own_modes(self._device):
-            self._frame = footage.frame(index)
-            self._motion = motion_cues(footage, index)
-        self._tokens: Recent[Tokens | None] = Recent(_KEPT_WINDOWS)
-        self._graphs: Recent[Graph] = Recent(_KEPT_WINDOWS)
-        self._answers: Recent[list[Bitmap]] = Recent(_KEPT_ANSWERS)
+        self._model = model or (lambda: None)
+        self._prompts = SamPrompts(footage)
 
-    def boxes(self, prompts: Sequence[Prompt], others: np.ndarray) -> list[np.ndarray]:
-        """An (H, W) bool mask for the box of each prompt. No two overlap; order and clicks play no part.
+    def prepare(self, frame: int) -> None:
+        """Encode a whole frame, which serves every prompt on it but those for small objects."""
+        with own_modes(self._footage.device):
+            if (sam := self._model()) is not None:
+                self._prompts.encode(sam, frame, whole_frame(self._size))
 
-        `others` is (H, W) uint8: a number for each object that is there without a box, and 0 elsewhere.
+    def boxes(self, frame: int, prompts: Mapping[Hashable, Prompt]) -> dict[Hashable, Guess]:
+        """Segment the object in the box of each prompt. The masks may overlap, and none is empty."""
+        boxes = {key: box for key, prompt in prompts.items() if (box := self._box_of(prompt))}
+        crops = {key: crop_around(box, self._size) for key, box in boxes.items()}
+        # Boxes that share a crop come one after another, so that its encoding is still held.
+        return {key: self._box(frame, boxes[key], crops[key]) for key in sorted(crops, key=crops.__getitem__)}
+
+    def click(self, frame: int, mark: Mark, others: np.ndarray) -> Guess:
+        """Apply the last click of a mark's prompt to its mask, which already follows the rest of the prompt.
+
+        Args:
+            frame: The frame's index.
+            mark: The object's mask and prompt.
+            others: (H, W) a number for each other object, and 0 elsewhere. A click takes pixels only from
+                the one that it is on.
         """
-        boxes = [box for box in map(self._box_of, prompts) if box is not None]
-        masks: dict[int, Bitmap] = {}
-        with own_modes(self._device):
-            for group in overlapping_groups(boxes):
-                answers = self._solve([boxes[number] for number in group], boxes, others)
-                masks.update(zip(group, answers, strict=True))
-        return [masks[number].array(self._size) for number in range(len(prompts))]
-
-    def click(self, mask: np.ndarray, prompt: Prompt, others: np.ndarray, *, building: bool) -> np.ndarray:
-        """An (H, W) bool mask after the last click of `prompt`. It already follows the box and other clicks.
-
-        `building` says that the clicks began from nothing, with no box and no mask.
-        """
-        clicks = [Click(*click) for click in prompt.clicks(self._size)]
-        click = clicks[-1]
-        box = self._box_of(prompt)
-        mask = mask.copy()
-        with own_modes(self._device):
-            if click.adds and box is None and not mask.any():
-                mask = self._whole_object(clicks, others)
-            if mask[click.pixel] != click.adds:
-                tokens = self._tokens_for(box)
-                classes = _classes(mask, box, others)
-                building = building and all(each.adds for each in clicks)
-                mask ^= part_under(self._frame, self._motion, tokens, classes, clicks, building=building)
+        assert mark.prompt is not None
+        mask = mark.mask.array(self._size)
+        *earlier, click = (Click(*each) for each in mark.prompt.clicks(self._size))
+        if mask[click.pixel] == click.adds:
+            return Guess(mark.mask, mark.confidence)
+        # A stroke or a later click may have overruled an earlier click.
+        earlier = [each for each in earlier if mask[each.pixel] == each.adds and each.pixel != click.pixel]
+        clicks = [*earlier, click]
+        logits, confidence = self._click_logits(frame, mark, mask, clicks)
+        part = None if click.adds else stray_piece(mask, clicks)
+        if part is None:
+            is_open = (mask != click.adds) & ((others == 0) | (others == others[click.pixel]))
+            # Clicks that build an object from nothing may each add much of it.
+            is_building = not (mark.prompt.box or mark.start) and all(mark.prompt.labels)
+            part = flipped_part(logits, is_open, click, is_local=not is_building)
+        mask ^= part
         for each in clicks:
             mask[each.pixel] = each.adds
-        return mask
+        return Guess(Bitmap.of(mask), confidence)
 
-    def _solve(self, group: list[Window], boxes: list[Window], others: np.ndarray) -> list[Bitmap]:
-        """The masks of a `group` of the frame's `boxes`."""
-        neighbours = []
-        taken = hashlib.sha256()
-        for box in group:
-            window = surroundings(box, self._size)
-            neighbours.append(
-                tuple(sorted(other for other in boxes if other != box and other.overlaps(window)))
-            )
-            taken.update(np.packbits(others[window.slices] > 0).tobytes())
+    def _box(self, frame: int, box: Crop, crop: Crop) -> Guess:
+        with own_modes(self._footage.device):
+            if (sam := self._model()) is not None:
+                logits, confidence = self._prompts.ask(sam, frame, crop, box)
+            else:
+                logits, confidence = colours.box_logits(self._picture(frame), box), colours.CONFIDENCE
+        near = box.grown(round(_BOX_SLACK * max(box.size)), self._size).slices
+        mask = np.zeros(self._size, bool)
+        mask[near] = logits[near] > 0
+        if not mask.any():
+            mask[box.slices] = True
+            confidence = _BLIND_CONFIDENCE
+        return Guess(Bitmap.of(mask), confidence)
 
-        def solve(_: object) -> list[Bitmap]:
-            pairs = zip(group, neighbours, strict=True)
-            foregrounds = [Foreground(box, self._graph_for(box), near, others) for box, near in pairs]
-            return solve_together(foregrounds, self._size)
+    def _click_logits(
+        self, frame: int, mark: Mark, mask: np.ndarray, clicks: list[Click]
+    ) -> tuple[np.ndarray, float]:
+        assert mark.prompt is not None
+        with own_modes(self._footage.device):
+            if (sam := self._model()) is None:
+                confidence = mark.confidence if mark.mask else colours.CONFIDENCE
+                return colours.click_logits(self._picture(frame), clicks[-1]), confidence
+            box = self._box_of(mark.prompt)
+            extent = box or (Crop(*mark.start[:4]) if mark.start else whole_frame(self._size))
+            crop = crop_around(extent, self._size)
+            if not crop.holds(*clicks[-1].pixel):
+                crop = whole_frame(self._size)
+            seen = [click for click in clicks if crop.holds(*click.pixel)]
+            return self._prompts.ask(sam, frame, crop, box, seen, mask if mark.mask else None)
 
-        return self._answers.get((*group, *neighbours, taken.digest()), solve)
+    def _box_of(self, prompt: Prompt) -> Crop | None:
+        if (window := prompt.window(self._size)) is None:
+            return None
+        rows, columns = window
+        return Crop(rows.start, columns.start, rows.stop, columns.stop)
 
-    def _whole_object(self, clicks: list[Click], others: np.ndarray) -> np.ndarray:
-        """The object under the last click. It is empty if that is another's, or a click says otherwise."""
-        nothing = np.zeros(self._size, bool)
-        if others[clicks[-1].pixel]:
-            return nothing
-        box = clicked_object_box(self._graph_for(None), clicks[-1], others)
-        mask = self._solve([box], [], others)[0].array(self._size) & (others == 0)
-        return nothing if any(mask[click.pixel] for click in clicks if not click.adds) else mask
-
-    def _box_of(self, prompt: Prompt) -> Window | None:
-        slices = prompt.window(self._size)
-        return None if slices is None else Window.of(*slices)
-
-    def _tokens_for(self, box: Window | None) -> Tokens | None:
-        """Those of a box's surroundings, which are finer than the whole frame's."""
-        window = Window.whole(self._size) if box is None else surroundings(box, self._size)
-        return self._tokens.get(window, lambda _: window_tokens(self._frame, window))
-
-    def _graph_for(self, box: Window | None) -> Graph:
-        def build(_: object) -> Graph:
-            tokens = self._tokens_for(box)
-            if box is None:
-                return frame_graph(self._frame, self._motion, tokens)
-            return box_graph(self._frame, self._motion, tokens, box)
-
-        return self._graphs.get(box, build)
-
-
-def _classes(mask: np.ndarray, box: Window | None, others: np.ndarray) -> np.ndarray:
-    """(H, W) uint16, as `part_under` takes them."""
-    classes = np.where(others, others.astype(np.uint16) + (FIRST_OTHER - 1), BACKGROUND)
-    if box is not None:
-        within = classes[box.slices].copy()
-        classes[:] = BEYOND_BOX
-        classes[box.slices] = within
-    classes[mask] = OBJECT
-    return classes
+    def _picture(self, frame: int) -> np.ndarray:
+        return self._footage.video.read(frame)

@@ -75,7 +75,9 @@ class Run:
         with own_modes(self.device):
             scores = from_host(confidence_of(packed), self.device)
             if (keyframe := self.keyframes.get(index)) is not None:
-                scores = scores.masked_fill(keyframe.speaks_of[1:], 1)
+                marks = (self.objects.mark(key, index) for key in self.objects.ids)
+                given = scores.new_tensor([mark.confidence if mark else 1 for mark in marks])
+                scores = torch.where(keyframe.speaks_of[1:], given, scores)
             return FrameResult(self.video.first + index, self.objects.to_ids(labels), scores, self, packed)
 
     def probabilities(self, index: int, packed: Packed) -> Tensor:

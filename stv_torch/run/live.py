@@ -17,6 +17,7 @@ from stv_torch.core.progress import tracked
 from stv_torch.core.scores import agreement
 from stv_torch.errors import InputError
 from stv_torch.io.video.live import LiveVideo, SpooledVideo, StandIn
+from stv_torch.models.loading import load_sam
 from stv_torch.objects.edits import Drop, Edit
 from stv_torch.objects.keyframes import KeyframeCache
 from stv_torch.objects.marks import Marks
@@ -65,7 +66,8 @@ class LiveRun:
         self.video = video
         self.clip = OpenClip(video, options)
         self.table = ObjectTable()
-        self._drawer = Drawer(self.clip.footage, prompter)
+        model = partial(load_sam, options.device) if options.preset.needs_models else None
+        self._drawer = Drawer(self.clip.footage, prompter, model)
         self._cache = KeyframeCache(video.size, options.device)
         self._keyframes: dict[int, Keyframe] = {}  # The pass reads these as it reaches them.
         self._pass: Pass | None = None

@@ -77,3 +77,12 @@ def test_a_box_in_shares_of_the_frame_is_a_clear_error(box):
     with pytest.raises(InputError, match="pixels are wanted; multiply x by 60 and y by 40"):
         Prompt(box=box).check(SIZE)
     Prompt(box=box).in_pixels(SIZE).check(SIZE)
+
+
+@pytest.mark.parametrize("box", [None, (5, 5, 30, 30)])
+@pytest.mark.parametrize("points", [[(0.3, 0.6)], [(0.5, 1), (0, 0)]])
+def test_points_in_shares_of_the_frame_are_a_clear_error(box, points):
+    with pytest.raises(InputError, match="pixels are wanted; multiply x by 60 and y by 40"):
+        Prompt(box=box, points=points).check(SIZE)
+    Prompt(box=box, points=[*points, (20, 20)]).check(SIZE)
+    Prompt(box=box, points=[(0, 1)]).check(SIZE)

@@ -1,159 +1,146 @@
 from itertools import permutations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
 
 import stv_torch as stv
-from stv_torch.models.filter_bank import FilterBank
+from stv_torch.models import loading
 from stv_torch.objects.prompt import Prompt
-from stv_torch.prompting import segmenter as module
-from stv_torch.prompting.cues import tokens
-from stv_torch.prompting.graphs import building
-from stv_torch.run import live
+from stv_torch.prompting.crops import Crop, crop_around
 from tests.pretended_device import PretendedDevice
-from tests.prompting.figures import (
-    BLUE,
-    BODY,
-    BOX,
-    COLUMNS,
-    GREEN,
-    HEAD,
-    NOBODY,
-    RED,
-    ROWS,
-    SIZE,
-    answer,
-    box_of,
-    clip,
-    disc,
-    opened,
-    painted,
-)
-from tests.scenes import iou
+from tests.prompting.figures import ANIMAL, BLUE, BODY, BOX, HEAD, RED, SIZE, Canvas, box_of, disc, painted
+from tests.scenes import iou, texture
 
 RIDER = disc(80, 42, 15)
 MOUNT = disc(80, 70, 34) & ~RIDER
 BAG = disc(66, 80, 9)
 RIDE = [(MOUNT & ~BAG, RED), (RIDER, BLUE), (BAG, (230, 220, 60))]
+FACE = disc(55, 55, 10)
+CAT = [(BODY, RED), (FACE, BLUE)]
 
 
-@pytest.fixture(scope="module")
-def ride():
-    return opened(painted(RIDE))
+def filled_box(frame, prompt):
+    mask = np.zeros(SIZE, bool)
+    mask[prompt.window(SIZE)] = True
+    return mask
 
 
-@pytest.mark.parametrize(("frames", "index"), [(4, 0), (4, 3), (1, 0)])
-def test_a_box_gives_the_object_in_it_on_any_frame(frames, index):
-    box = np.add(BOX, (3 * index, 0, 3 * index, 0))
-    mask = answer(opened(clip(frames), index), Prompt(box=box))
-    assert (mask.shape, mask.dtype) == (SIZE, bool)
-    assert iou(mask, np.roll(BODY | HEAD, 3 * index, 1)) > 0.93
+@pytest.mark.parametrize("model", ["sam", None, lambda: None])
+def test_a_box_gives_the_object_in_it_and_says_that_it_guessed(model):
+    canvas = Canvas(painted([(BODY, RED)]), model)
+    assert iou(canvas.give({1: box_of(BODY)}) == 1, BODY) > 0.93
+    assert 0.5 < canvas.table.mark(1, 0).confidence < 1
 
 
-@pytest.mark.parametrize("prompt", [Prompt(box=BOX), Prompt(points=(60, 60))])
-def test_motion_shows_an_object_that_looks_like_its_background(prompt):
-    assert iou(answer(opened(clip(body=GREEN, head=GREEN)), prompt), BODY | HEAD) > 0.8
-
-
-def test_a_tracker_mends_a_box_once_its_object_has_moved():
-    tracker = stv.Tracker(preset="fast", device="cpu")
-    first, *later = clip(6, body=GREEN, head=GREEN)
-    assert iou(tracker.step(first, Prompt(box=(20, 15, 135, 105))).mask, BODY | HEAD) < 0.45
-    masks = [tracker.step(frame).mask for frame in later]
-    assert iou(masks[-1], np.roll(BODY | HEAD, 15, 1)) > 0.6
-
-
-def test_mending_a_later_box_keeps_the_objects_that_were_followed_before(monkeypatch):
-    monkeypatch.setattr(live, "_SAME_MASK", 2)  # Any new answer is tracked from.
-    prompts = {0: {7: BODY}, 4: {2: box_of(np.roll(HEAD, 12, 1))}}
-    tracker = stv.Tracker(preset="fast", device="cpu")
-    masks = [tracker.step(frame, prompts.get(t)).mask for t, frame in enumerate(clip(9))]
-    assert iou(masks[-1] == 7, np.roll(BODY, 24, 1)) > 0.85
-    assert iou(masks[-1] == 2, np.roll(HEAD, 24, 1)) > 0.85
-
-
-def test_a_box_of_the_whole_frame_finds_the_object(segmenter):
-    assert iou(answer(segmenter, Prompt(box=(0, 0, 176, 120))), BODY | HEAD) > 0.85
-
-
-def test_a_mount_its_rider_and_a_bag_within_it_are_told_apart_in_any_order(ride):
-    first = ride.boxes([box_of(part) for part, _ in RIDE], NOBODY)
-    assert min(iou(mask, part) for mask, (part, _) in zip(first, RIDE, strict=True)) > 0.85
-    assert np.sum(first, 0).max() == 1
-    for order in permutations(range(3)):
-        masks = ride.boxes([box_of(RIDE[number][0]) for number in order], NOBODY)
-        assert np.array_equal(masks, [first[number] for number in order])
-
-
-def test_boxes_that_come_one_by_one_give_what_they_give_together(ride):
-    predictor = stv.VideoPredictor(preset="fast", device="cpu")
-    state = predictor.init_state(painted(RIDE))
-    for number in (1, 0):
-        _, ids, logits = predictor.add_new_points_or_box(state, 0, number, box=box_of(RIDE[number][0]).box)
-    together = ride.boxes([box_of(RIDE[number][0]) for number in ids], NOBODY)
-    assert np.array_equal(logits[:, 0] > 0, together)
-
-
-def test_an_object_touches_all_sides_of_its_box_though_its_leg_looks_like_the_mount():
-    mount = (abs(COLUMNS - 88) < 60) & (ROWS > 50) & (ROWS < 105)
-    rider = disc(88, 36, 18)
-    box = Prompt(box=(70, 18, 106, 95))
-    masks = opened(painted([(mount, RED), (rider, BLUE)])).boxes([box_of(mount), box], NOBODY)
-    assert np.abs(np.subtract(box_of(masks[1]).box, box.box)).max() <= 5
-    assert iou(masks[0], mount & ~rider) > 0.75
-
-
-def test_objects_with_the_very_same_box_each_get_pixels(still):
-    assert min(mask.sum() for mask in still.boxes([Prompt(box=BOX)] * 3, NOBODY)) > 50
-
-
-def test_a_box_keeps_off_an_object_that_has_a_mask(ride):
-    mask = answer(ride, box_of(MOUNT), others=BAG.astype(np.uint8))
-    assert mask[BAG].mean() < 0.1 and mask[MOUNT & ~BAG].mean() > 0.9
-
-
-def test_a_box_within_another_objects_mask_still_finds_its_own(ride):
-    assert iou(answer(ride, box_of(BAG), others=MOUNT.astype(np.uint8)), BAG) > 0.85
-
-
-def test_a_box_far_from_the_others_solves_only_itself(monkeypatch):
-    parts = [disc(x, 60, 10) for x in (20, 85, 150)]
-    row = opened(painted([(part, RED) for part in parts]))
-    solved = []
-    solve = module.solve_together
-    monkeypatch.setattr(
-        module, "solve_together", lambda boxes, size: solved.extend(boxes) or solve(boxes, size)
+def test_a_box_and_a_click_on_a_real_picture(data):
+    picture, truth = (
+        np.array(Image.open(data / "DAVIS" / folder / "480p/mallard-water" / name).reduce(3))
+        for folder, name in (("JPEGImages", "00000.jpg"), ("Annotations", "00000.png"))
     )
-    for count in (1, 2, 3):
-        row.boxes([box_of(part) for part in parts[:count]], NOBODY)
-    assert len(solved) == 3
+    canvas, truth = Canvas(picture), truth > 127
+    assert iou(canvas.afresh({1: box_of(truth)}) == 1, truth) > 0.9
+    assert iou(canvas.afresh({1: Prompt(points=np.argwhere(truth).mean(0)[::-1])}) == 1, truth) > 0.8
 
 
-def test_boxes_and_clicks_work_without_any_weights(monkeypatch):
-    monkeypatch.setattr(tokens, "load_dino", lambda device: None)
-    monkeypatch.setattr(building, "load_backbone", lambda device: FilterBank(torch.float32))
-    bare = opened(clip())
-    assert iou(answer(bare, Prompt(box=BOX)), BODY | HEAD) > 0.9
-    assert iou(answer(bare, Prompt(box=BOX, points=(100, 60), labels=[0])), BODY) > 0.9
-    assert iou(answer(bare, Prompt(points=[(60, 60), (100, 60)])), BODY | HEAD) > 0.9
+def test_a_small_object_in_a_large_frame_is_found_in_a_tile(monkeypatch):
+    monkeypatch.setattr(Crop, "side", 256)
+    picture = texture(500, 900, (70, 110, 90), 0)
+    truth = np.zeros((500, 900), bool)
+    truth[400:440, 700:760] = True
+    picture[truth] = RED
+    assert iou(Canvas(picture).give({1: box_of(truth)}) == 1, truth) > 0.85
 
 
-@pytest.mark.parametrize("size", [(1, 1), (2, 300), (300, 3), (40, 60)])
+@given(st.integers(1, 4000), st.integers(1, 4000), st.data())
+def test_a_crop_holds_its_object_and_stays_on_the_frame(height, width, data):
+    top, left = (data.draw(st.integers(0, length - 1)) for length in (height, width))
+    rows, columns = data.draw(st.integers(1, 300)), data.draw(st.integers(1, 300))
+    extent = Crop(top, left, min(top + rows, height), min(left + columns, width))
+    crop = crop_around(extent, (height, width))
+    assert crop.holds(top, left) and crop.holds(extent.bottom - 1, extent.right - 1)
+    assert crop.grown(0, (height, width)) == crop
+
+
+def test_a_mount_its_rider_and_a_bag_are_told_apart_in_any_order():
+    canvas = Canvas(painted(RIDE))
+    prompts = {key: box_of(part) for key, (part, _) in enumerate(RIDE, 1)}
+    together = canvas.give(prompts)
+    assert min(iou(together == key, part) for key, (part, _) in enumerate(RIDE, 1)) > 0.85
+    for first, *rest in permutations(prompts):
+        canvas.afresh({first: prompts[first]})
+        assert np.array_equal([canvas.give({key: prompts[key]}) for key in rest][-1], together)
+
+
+@pytest.mark.parametrize(("model", "prompter"), [("sam", None), (None, None), (None, filled_box)])
+def test_a_face_is_kept_inside_its_cat_however_they_are_given(model, prompter):
+    canvas = Canvas(painted(CAT), model, prompter)
+    for face in (FACE, box_of(FACE)):
+        for cat in (BODY, box_of(BODY)):
+            canvas.afresh({1: face})
+            shown = canvas.give({2: cat})
+            assert (shown[FACE] == 1).mean() > 0.9 and (shown[BODY & ~FACE] == 2).mean() > 0.9
+            canvas.afresh({2: cat})
+            assert np.array_equal(canvas.give({1: face}), shown)
+
+
+def test_a_box_leaves_a_tracked_part_showing_but_takes_over_from_a_mistaken_track():
+    assert not Canvas(painted(CAT), None, tracked={1: FACE}).give({2: box_of(BODY)})[FACE].any()
+    mistaken = Canvas(painted(CAT), None, tracked={1: disc(60, 60, 26)})
+    assert iou(mistaken.give({2: box_of(BODY)}) == 2, BODY) > 0.9
+
+
+def test_a_box_changes_no_other_mark_and_keeps_off_a_given_mask():
+    canvas = Canvas(painted(ANIMAL), None, filled_box)
+    canvas.give({1: BODY, 2: Prompt(box=(120, 10, 150, 40))})
+    before = canvas.table.marks[0]
+    shown = canvas.give({3: Prompt(box=(70, 45, 114, 75))})
+    assert np.array_equal(shown == 1, BODY) and (shown[HEAD & disc(98, 60, 14)] == 3).all()
+    assert all(canvas.table.mark(key, 0) is mark for key, mark in before.items())
+
+
+def test_an_object_that_another_covers_wholly_is_told_of():
+    with pytest.warns(stv.InputWarning, match="object 2 is wholly covered"):
+        Canvas(painted(ANIMAL), None).give({1: Prompt(box=BOX), 2: Prompt(box=BOX)})
+
+
+def test_a_prepared_frame_is_not_encoded_again():
+    sam, pictures = loading.load_sam(torch.device("cpu")), []
+    spy = SimpleNamespace(prompt=sam.prompt, encode=lambda picture: pictures.append(1) or sam.encode(picture))
+    canvas = Canvas(painted(ANIMAL), lambda: spy)
+    canvas.drawer.prepare(0)
+    assert len(pictures) == 1
+    canvas.give({1: box_of(BODY), 2: box_of(HEAD)})
+    canvas.give({1: box_of(BODY).then(Prompt(points=(150, 20)))})
+    assert len(pictures) == 1
+
+
+def test_the_papers_preset_asks_for_no_model(monkeypatch):
+    monkeypatch.delattr(loading, "_load")
+    result = stv.segment(painted(ANIMAL)[None], Prompt(box=BOX, points=(100, 60), labels=[0]), preset="paper")
+    assert iou(result.masks[0], BODY) > 0.9 and result.confidence[0, 0] < 1
+
+
+@pytest.mark.parametrize(
+    ("size", "model"),
+    [((1, 1), None), ((2, 300), None), ((300, 3), None), ((40, 60), None), ((2, 99), "sam")],
+)
 @pytest.mark.filterwarnings("error")
-def test_blank_frames_of_any_shape_and_extreme_boxes(size):
-    blank = opened(np.zeros((2, *size, 3), np.uint8))
-    nobody = np.zeros(size, np.uint8)
-    boxes = (-9, -9, 999, 999), (0, 0, 0.4, 0.4)
-    for box in boxes:
-        assert answer(blank, Prompt(box=box), others=nobody).any()
-        assert not answer(blank, Prompt(box=box, points=(0, 0), labels=[0]), others=nobody)[0, 0]
-    assert np.sum(blank.boxes([Prompt(box=box) for box in boxes], nobody), 0).max() == 1
-    assert answer(blank, Prompt(points=(0, 0)), others=nobody)[0, 0]
+def test_blank_frames_of_any_shape_and_extreme_boxes(size, model):
+    blank = Canvas(np.zeros((*size, 3), np.uint8), model)
+    for box in ((-9, -9, 999, 999), (0, 0, 1.2, 0.4)):
+        assert blank.afresh({1: Prompt(box=box)}).any()
+        assert not blank.afresh({1: Prompt(box=box, points=(0, 0), labels=[0])})[0, 0]
+    assert blank.afresh({1: Prompt(points=(0, 0))})[0, 0]
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("kind", ["cuda"])
 def test_it_keeps_to_the_device(kind):
     with PretendedDevice(kind) as gpu:
-        mask = answer(opened(clip(2), device=gpu.device), Prompt(box=BOX, points=(100, 60), labels=[0]))
-    assert iou(mask, BODY) > 0.9
+        canvas = Canvas(painted([(BODY, RED)]), device=gpu.device)
+        shown = canvas.give({1: box_of(BODY).then(Prompt(points=(150, 20)))})
+    assert iou(shown[:, :120] == 1, BODY[:, :120]) > 0.9 and shown[20, 150] == 1

@@ -1,1 +1,1 @@
-"""What a frame offers besides its colours: how its pixels move, and what its parts are."""
+"""How many frames a live video keeps around a prompt."""

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from stv_torch.core.boundaries import restore_labels
 from stv_torch.core.devices import own_modes
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
+from stv_torch.models.loading import load_sam
 from stv_torch.objects.edits import Edit
 from stv_torch.objects.keyframes import KeyframeCache
 from stv_torch.objects.marks import Marks, Painter
@@ -62,7 +64,8 @@ class Editor:
         self._preset = preset
         self._summary = summary
         self._options = options
-        self._drawer = Drawer(self.footage, prompter)
+        model = partial(load_sam, self.footage.device) if preset.needs_models else None
+        self._drawer = Drawer(self.footage, prompter, model)
         self._painter = Painter(self.footage.size)
         self._keyframes = KeyframeCache(self.footage.size, self.footage.device)
         self._work: _Work | None = None

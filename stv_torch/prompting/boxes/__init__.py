@@ -1,1 +1,0 @@
-"""From the boxes of one frame to their masks: what is foreground in each, and whose it is."""
