@@ -1,14 +1,12 @@
 """Other prompts than the first frame's mask: boxes, clicks, later frames' masks and another model's."""
 
 import time
-from collections import defaultdict
 from pathlib import Path
 from statistics import mean, median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import typer
-from matplotlib.figure import Figure
 from scipy import ndimage
 
 import stv_torch as stv
@@ -17,12 +15,14 @@ from stv_torch.cli.output import table
 from stv_torch.evaluation.datasets import read_ids
 from stv_torch.evaluation.metrics import region_similarity
 from stv_torch.io.images import list_images
-from stv_torch.models.loading import load_backbone, load_dino
+from stv_torch.models.loading import load_sam
+from stv_torch.objects.edits import Edit
 from stv_torch.objects.prompt import Prompt
-from stv_torch.prompting.segmenter import FrameSegmenter
+from stv_torch.run.editing.editor import Editor
 from stv_torch.run.opening import OpenClip, Options
 
 app = typer.Typer(add_completion=False)
+_OWN_IDS = {number: number for number in range(256)}
 
 
 def print_with_mean(header: list[str], rows: list[list]) -> None:
@@ -67,107 +67,56 @@ class Session(NamedTuple):
     """What clicking on one object has given."""
 
     j: list[float]  # before the clicks, and after each
-    seconds: list[float]  # of each click
+    seconds: list[float]  # of CPU time, for each click
 
 
-def click_on(
-    segmenter: FrameSegmenter, truth: np.ndarray, shown: np.ndarray, number: int, times: int, box: Any = None
-) -> Session:
-    """Click on object `number`, starting from the (H, W) ids that are `shown`."""
+def click_on(editor: Editor, frame: int, truth: np.ndarray, number: int, times: int) -> Session:
+    """Click on the largest error of one object, `times` times. The editor is left as it was."""
+    before = editor.snapshot()
     wanted = truth == number
-    mask = shown == number
-    others = shown * ~mask
-    building = not mask.any()
-    session = Session([region_similarity(mask, wanted)], [])
-    clicks = []
+    found = editor.labels(frame, _OWN_IDS) == number
+    session = Session([region_similarity(found, wanted)], [])
     for _ in range(times):
-        if (click := next_click(mask, wanted)) is not None:
-            clicks.append(click)
-            points, labels = zip(*clicks, strict=True)
-            prompt = Prompt(box=box, points=points, labels=labels)
-            start = time.perf_counter()
-            mask = segmenter.click(mask, prompt, others, building=building)
-            session.seconds.append(time.perf_counter() - start)
-        session.j.append(region_similarity(mask, wanted))
+        if (click := next_click(found, wanted)) is not None:
+            prompt = Prompt(points=[click[0]], labels=[click[1]])
+            old = editor.table.mark(number, frame)
+            start = time.process_time()
+            editor.apply([Edit(number, old.prompt.then(prompt) if old and old.prompt else prompt, frame)])
+            session.seconds.append(time.process_time() - start)
+            found = editor.labels(frame, _OWN_IDS) == number
+        session.j.append(region_similarity(found, wanted))
+    editor.restore(before)
     return session
 
 
 @app.command()
-def first_mask(
-    davis: Path, split: str = "dev", at: float = 0.0, clicks: int = 5, plot: Path | None = None
-) -> None:
-    """J from boxes and clicks, and from clicks alone, on the frame that is AT of the way through a clip."""
-    options = Options.of()
-    load_backbone(options.device)
-    load_dino(options.device)
-    names = []
-    boxed = []
-    clicked = []
-    box_seconds = []
-    for name, video, truths in cases(davis, split):
-        index = round(at * (len(truths) - 1))
-        truth = truths[index]
-        prompts = boxes_of(truth)
-        nothing = np.zeros_like(truth)
-        start = time.perf_counter()
-        segmenter = FrameSegmenter(OpenClip(video, options).footage, index)
-        shown = np.select(segmenter.boxes(list(prompts.values()), nothing), list(prompts)).astype(np.uint8)
-        box_seconds.append((time.perf_counter() - start) / len(prompts))
-        for number, prompt in prompts.items():
-            names.append(f"{name} {number}")
-            boxed.append(click_on(segmenter, truth, shown, number, clicks, prompt.box))
-            clicked.append(click_on(segmenter, truth, nothing, number, clicks))
-    counts = sorted({count for count in (1, 3, 5, clicks) if count <= clicks})
-    rows = [
-        [name, *(first.j[n] for n in (0, *counts)), *(second.j[n] for n in counts)]
-        for name, first, second in zip(names, boxed, clicked, strict=True)
-    ]
-    print_with_mean(["box", *(f"box + {n}" for n in counts), *(f"{n} alone" for n in counts)], rows)
-    waits = {
-        "a box, with decoding and flow": box_seconds,
-        "an object's first click": [spent for session in clicked for spent in session.seconds[:1]],
-        "a further click": [spent for session in boxed for spent in session.seconds]
-        + [spent for session in clicked for spent in session.seconds[1:]],
-    }
-    for what, times in waits.items():
-        if times:
-            print(f"Seconds for {what}: median {median(times):.3f}, 95% under {np.quantile(times, 0.95):.3f}")
-    if plot is not None:
-        curves = {
-            "a box, then clicks": [session.j for session in boxed],
-            "clicks alone": [session.j[1:] for session in clicked],
-        }
-        _plot(curves, plot)
-
-
-def _plot(curves: dict[str, list[list[float]]], path: Path) -> None:
-    figure = Figure(figsize=(5, 3.2), layout="constrained")
-    axes = figure.subplots()
-    for name, group in curves.items():
-        curve = np.mean(group, 0)
-        axes.plot(range(1, len(curve) + 1), curve, marker="o", label=name)
-    axes.set(xlabel="interactions", ylabel="J")
-    axes.locator_params(axis="x", integer=True)
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(path, dpi=110)
-
-
-@app.command()
-def tracked_mask(davis: Path, split: str = "multi", frames: int = 4) -> None:
-    """J of tracked masks on evenly spread frames, before and after clicks on each object."""
+def first_mask(davis: Path, split: str = "dev", preset: str = "accurate", clicks: int = 5) -> None:
+    """J of the first frame from each object's tight box and then clicks, and from clicks alone."""
+    options = Options.of(preset)
+    if options.preset.needs_models:
+        load_sam(options.device)
     rows = []
-    for name, video, truth in cases(davis, split):
-        masks = stv.segment(video, truth[0]).masks.cpu().numpy()
-        footage = OpenClip(video, Options.of()).footage
-        scores = defaultdict(list)
-        for index in (len(truth) * n // (frames + 1) for n in range(1, frames + 1)):
-            segmenter = FrameSegmenter(footage, index)
-            for number in _objects(truth[index]):
-                j = click_on(segmenter, truth[index], masks[index], number, 5).j
-                scores[number].append([j[0], j[1], j[3], j[5]])
-        rows += [[f"{name} {number}", *np.mean(j, 0).tolist()] for number, j in scores.items()]
-    print_with_mean(["tracked", "1 click", "3 clicks", "5 clicks"], rows)
+    box_seconds = []
+    click_seconds = []
+    for name, video, truths in cases(davis, split):
+        editor = OpenClip(video, options).editor()
+        prompts = boxes_of(truths[0])
+        first, *later = (Edit(number, prompt) for number, prompt in prompts.items())
+        start = time.process_time()
+        editor.apply([first])
+        box_seconds.append(time.process_time() - start)
+        editor.apply(later)
+        confidence = {number: editor.table.mark(number, 0).confidence for number in prompts}
+        boxed = {number: click_on(editor, 0, truths[0], number, clicks) for number in prompts}
+        editor.reset()
+        for number, session in boxed.items():
+            alone = click_on(editor, 0, truths[0], number, clicks).j
+            click_seconds += session.seconds
+            j = session.j
+            rows.append([f"{name} {number}", confidence[number], j[0], j[1], j[-1], alone[1], alone[-1]])
+    print_with_mean(["confidence", "box", "box + 1", f"box + {clicks}", "1 alone", f"{clicks} alone"], rows)
+    print(f"Median CPU seconds of a frame's first box: {median(box_seconds):.2f}")
+    print(f"Median CPU seconds of a further click: {median(click_seconds):.3f}")
 
 
 @app.command()

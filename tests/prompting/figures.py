@@ -47,8 +47,8 @@ def box_of(mask):
 class Canvas:
     """One picture and the marks on it. `model` is "sam", None for no weights, or a loader."""
 
-    def __init__(self, picture, model="sam", prompter=None, tracked=None, device="cpu"):
-        footage = OpenClip(picture[None], Options.of("paper", flow="dis", device=device)).footage
+    def __init__(self, picture, model="sam", prompter=None, tracked=None):
+        footage = OpenClip(picture[None], Options.of("paper", flow="dis", device="cpu")).footage
         self.drawer = Drawer(
             footage, prompter, partial(load_sam, footage.device) if model == "sam" else model
         )

@@ -12,7 +12,6 @@ import stv_torch as stv
 from stv_torch.models import loading
 from stv_torch.objects.prompt import Prompt
 from stv_torch.prompting.crops import Crop, crop_around
-from tests.pretended_device import PretendedDevice
 from tests.prompting.figures import ANIMAL, BLUE, BODY, BOX, HEAD, RED, SIZE, Canvas, box_of, disc, painted
 from tests.scenes import iou, texture
 
@@ -136,11 +135,3 @@ def test_blank_frames_of_any_shape_and_extreme_boxes(size, model):
         assert blank.afresh({1: Prompt(box=box)}).any()
         assert not blank.afresh({1: Prompt(box=box, points=(0, 0), labels=[0])})[0, 0]
     assert blank.afresh({1: Prompt(points=(0, 0))})[0, 0]
-
-
-@pytest.mark.parametrize("kind", ["cuda"])
-def test_it_keeps_to_the_device(kind):
-    with PretendedDevice(kind) as gpu:
-        canvas = Canvas(painted([(BODY, RED)]), device=gpu.device)
-        shown = canvas.give({1: box_of(BODY).then(Prompt(points=(150, 20)))})
-    assert iou(shown[:, :120] == 1, BODY[:, :120]) > 0.9 and shown[20, 150] == 1
