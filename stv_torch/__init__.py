@@ -1,4 +1,4 @@
-"""Video object segmentation with super-trajectories, and no training on video masks.
+"""Video object segmentation: SAM 2 on a few frames, and trajectories between them.
 
 Names load on first use, so that importing the package, and `stv --help`, do not wait for torch.
 """

@@ -11,7 +11,7 @@ from stv_torch.clip.flow_choice import FlowArgument
 from stv_torch.core.devices import resolve_device
 from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.models.foreign_backbone import BackboneArgument
-from stv_torch.presets import Preset
+from stv_torch.presets import AnchorsArgument, Preset
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import Masks
 from stv_torch.run.analyses.saving import load_analysis
@@ -27,6 +27,8 @@ def segment(
     *,
     frames: range | None = None,
     preset: str | Preset = "accurate",
+    anchors: AnchorsArgument = None,
+    every: int | None = None,
     backbone: BackboneArgument = None,
     prompter: Prompter | None = None,
     flow: FlowArgument = "auto",
@@ -55,7 +57,11 @@ def segment(
     Raises:
         InputError: for a mistake in the arguments or the files, before any long work.
     """
-    clip = OpenClip(video, Options.of(preset, flow, flow_weights, device, backbone=backbone), frames=frames)
+    clip = OpenClip(
+        video,
+        Options.of(preset, flow, flow_weights, device, backbone=backbone, anchors=anchors, every=every),
+        frames=frames,
+    )
     return Result(Stream(*clip.start(masks, progress, prompter)))
 
 
@@ -65,6 +71,8 @@ def stream(
     *,
     frames: range | None = None,
     preset: str | Preset = "accurate",
+    anchors: AnchorsArgument = None,
+    every: int | None = None,
     backbone: BackboneArgument = None,
     prompter: Prompter | None = None,
     flow: FlowArgument = "auto",
@@ -77,7 +85,7 @@ def stream(
     An iterator of frames is taken as the results are asked for, and may be endless. Its masks are then
     followed forward only, but for the frames before the first.
     """
-    options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
+    options = Options.of(preset, flow, flow_weights, device, backbone=backbone, anchors=anchors, every=every)
     if isinstance(video, Iterable) and not isinstance(video, Sized) and frames is None:
         rest = iter(video)
         first = list(islice(rest, 1))

@@ -13,7 +13,7 @@ from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.video.live import LiveVideo, StandIn
 from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.objects.edits import Drop, Edit
-from stv_torch.presets import Preset
+from stv_torch.presets import AnchorsArgument, Preset
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import OfAFrame, read_edits
 from stv_torch.run.frames import FrameResult
@@ -31,13 +31,17 @@ class Tracker:
         self,
         *,
         preset: str | Preset = "accurate",
+        anchors: AnchorsArgument = None,
+        every: int | None = None,
         backbone: BackboneArgument = None,
         prompter: Prompter | None = None,
         flow: FlowArgument = "auto",
         flow_weights: str | PathLike[str] | None = None,
         device: str | torch.device | None = None,
     ) -> None:
-        self._options = Options.of(preset, flow, flow_weights, device, backbone=backbone)
+        self._options = Options.of(
+            preset, flow, flow_weights, device, backbone=backbone, anchors=anchors, every=every
+        )
         if reason := needs_whole_video(self._options):
             raise InputError(f"a Tracker sees one frame at a time, but {reason}")
         self._prompter = prompter

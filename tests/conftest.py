@@ -8,10 +8,11 @@ from hypothesis import settings
 from PIL import Image
 
 import stv_torch as stv
+from stv_torch.anchors.own_network import OwnNetwork
 from stv_torch.cli import main
 from stv_torch.io.images import natural_key
 from stv_torch.presets import PRESETS
-from tests.scenes import scene, write_frames
+from tests.scenes import colour_network, scene, write_frames
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -28,15 +29,16 @@ def data():
 
 @pytest.fixture
 def light_presets(monkeypatch):
-    """The learned presets with all their parts, but sized for the small scenes: about a quarter of the work.
+    """The learned presets sized for the small scenes, with a stand-in as the anchor model.
 
     It is for tests of what happens around the tracker. Tests of accuracy and cost use the real presets.
     """
     for name in ("accurate", "fast"):
         preset = PRESETS[name]
-        light = replace(preset.appearance, pixels=64 * 96, first_steps=40, copies=1, batch=256, paste_side=65)
-        light = replace(light, memory=replace(light.memory, tokens=96))
-        monkeypatch.setitem(PRESETS, name, replace(preset, appearance=light))
+        light = replace(preset.appearance, pixels=2 * 64 * 96, first_steps=40, steps=10, batch=256)
+        monkeypatch.setitem(
+            PRESETS, name, replace(preset, appearance=light, anchors=OwnNetwork(colour_network))
+        )
 
 
 @pytest.fixture

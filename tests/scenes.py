@@ -89,3 +89,31 @@ def write_video(
         if finish:
             finish()
     return path
+
+
+def colour_network():
+    """A stand-in anchor model for these scenes: an object is all that has about its given colour."""
+    colours = {}
+
+    def step(frame, given):
+        colours.update({name: frame[mask].mean(0) for name, mask in given.items()})
+        return {name: np.linalg.norm(frame - colour, axis=2) < 65 for name, colour in colours.items()}
+
+    return step
+
+
+class Watched:
+    """`colour_network`, which notes the frames of a video that it is run on without a given mask."""
+
+    def __init__(self, video):
+        self.video, self.frames = video, []
+
+    def __call__(self):
+        network = colour_network()
+
+        def step(frame, given):
+            if not given:
+                self.frames.append(next(t for t, own in enumerate(self.video) if np.array_equal(own, frame)))
+            return network(frame, given)
+
+        return step

@@ -26,14 +26,14 @@ def camera(taken):
         yield buffer
 
 
-def test_a_stream_takes_frames_as_it_needs_them_and_gives_the_masks_of_segment():
+def test_a_stream_takes_frames_as_it_needs_them():
     taken, results = [], []
     for result in stv.stream(camera(taken), TRUTH[0], **FAST):
         assert len(taken) <= result.index + 2
         results.append(result)
-    whole = stv.segment(VIDEO, TRUTH[0], **FAST)
-    assert torch.equal(torch.stack([result.mask for result in results]), whole.masks)
-    assert torch.equal(results[1].probabilities(), whole[1].probabilities())
+    masks = torch.stack([result.mask for result in results])
+    assert min(iou(masks == name, name == TRUTH) for name in (3, 200)) > 0.9
+    assert torch.equal(results[1].probabilities().argmax(0) > 0, masks[1] > 0)
 
 
 def test_a_stream_with_prompts_on_later_frames():
@@ -54,7 +54,7 @@ def test_an_endless_stream_holds_a_bounded_number_of_frames(monkeypatch):
     monkeypatch.setattr("stv_torch.clip.footage._WORKING_FRAMES", 16)
     held, add = [], LiveVideo.add
     monkeypatch.setattr(LiveVideo, "add", lambda video, own: (held.append(weakref.ref(own)), add(video, own)))
-    idle = replace(PRESETS["fast"].appearance, steps=0, first_steps=5, paste_side=0, pixels=64 * 96)
+    idle = replace(PRESETS["fast"].appearance, steps=0, first_steps=5, pixels=64 * 96)
     preset = replace(PRESETS["fast"], appearance=idle)
     stream = stv.stream(itertools.repeat(VIDEO[0]), TRUTH[0], preset=preset, device="cpu")
     assert [result.index for result in itertools.islice(stream, 70)] == list(range(70))

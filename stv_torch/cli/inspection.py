@@ -45,9 +45,13 @@ def stage_pictures(clip: OpenClip, masks: Masks | None, index: int) -> Iterator[
             "reverse-tracking": replace(paper, walk=None),
             "random-walk": paper,
         }
-        for name, preset in (stages | ({} if clip.preset.walk else {"learned": clip.preset})).items():
+        for name, preset in stages.items():
             result = run.frame_result(index, Propagation(windows, preset, run.keyframes).take(index), frame)
             yield f"probabilities-{name}", viz.probabilities(result.probabilities())
+        if clip.preset.needs_models:
+            editor.track(index)
+            result = editor.frame_result(index)
+            yield "probabilities-learned", viz.probabilities(result.probabilities())
         yield "overlay", viz.overlay(frame, result.mask)
     if len(tracks := groups.trajectories):
         step = sampling_step(tracks.size, windows.grouping.cells)

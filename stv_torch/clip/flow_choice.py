@@ -44,25 +44,31 @@ def resolve_flow(flow: FlowArgument, weights: str | PathLike[str] | None, dis: D
 def flow_source(flow: FlowArgument, frame_count: int) -> FlowChoice:
     """From an estimator, a function of two frames, or the (forward, backward) flow of the whole video."""
     if isinstance(flow, Dis):
-        return FlowChoice(flow.name, lambda footage, frames: flow(footage.host_frames(frames)))
+        return FlowChoice(flow.name, partial(_dis, flow))
     if isinstance(flow, Raft):
         return FlowChoice(flow.name, partial(_raft_or_dis, flow))
     if callable(flow):
-        return FlowChoice(
-            "custom", lambda footage, frames: pairwise_flow(footage.working_frames(frames), flow)
-        )
+        return FlowChoice("custom", partial(_custom, flow))
     if not isinstance(flow, tuple | list) or len(flow) != 2:
         raise InputError(
             f"flow must be a name, a function of two frames or (forward, backward), got {type(flow).__name__}"
         )
     for name, field in zip(Flow._fields, flow, strict=True):
         check_flow(field, frame_count - 1, f"the {name} flow")
+    return FlowChoice("precomputed", partial(_precomputed, flow))
 
-    def take(footage: Footage, frames: range) -> Flow:
-        fields = (upload(field[frames[0] : frames[-1]].contiguous(), footage.device) for field in flow)
-        return Flow(*(resize_flow(field, footage.working_size) for field in fields))
 
-    return FlowChoice("precomputed", take)
+def _dis(dis: Dis, footage: Footage, frames: range) -> Flow:
+    return dis(footage.host_frames(frames))
+
+
+def _custom(estimate: Callable[[Tensor, Tensor], Tensor], footage: Footage, frames: range) -> Flow:
+    return pairwise_flow(footage.working_frames(frames), estimate)
+
+
+def _precomputed(flow: tuple[Tensor, Tensor], footage: Footage, frames: range) -> Flow:
+    fields = (upload(field[frames[0] : frames[-1]].contiguous(), footage.device) for field in flow)
+    return Flow(*(resize_flow(field, footage.working_size) for field in fields))
 
 
 def _raft_or_dis(raft: Raft, footage: Footage, frames: range) -> Flow:

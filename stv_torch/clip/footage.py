@@ -2,8 +2,11 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +26,7 @@ _TRIM_BLOCKS = 3  # Between trims of the heap, which would else grow with the vi
 _FRAME_BYTES = 640 * 2**20
 _KEPT_FLOW_BYTES = 160 * 2**20  # About 200 frames.
 _UPLOADED_FRAMES = 8  # At full size. Each is used a few times in a row.
-_WORKING_FRAMES = 56  # Those read ahead, and those back to the memory's last match.
+_WORKING_FRAMES = 56  # Those of the interval that is being filled, and of the next two.
 
 # The flow between a run of frames, at working size, on the host or on the footage's device.
 FlowSource = Callable[["Footage", range], Flow]
@@ -46,17 +49,26 @@ class Footage:
         self.size = video.size
         self.working_size = bounded_size(video.size, WORKING_PIXELS)
         self.grid = Patch.covering(self.size, self.working_size)
-        frames = min(5 * _BLOCK, max(2, _FRAME_BYTES // (3 * self.size[0] * self.size[1])))
+        frames = min(_WORKING_FRAMES, max(2, _FRAME_BYTES // (3 * self.size[0] * self.size[1])))
         self._decoded: Recent[Tensor] = Recent(frames)
         self._pairs = 1 if isinstance(video, LiveVideo) else _BLOCK  # Of a block. No frame is waited for.
-        self._lead = max(1, frames // _BLOCK - 2) * _BLOCK  # Frames read ahead must last until they are used.
+        self._lead = (
+            int(np.clip(frames // _BLOCK - 2, 1, 3)) * _BLOCK
+        )  # Frames read ahead must last until they are used.
         self._shrunk: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES)
         self._frames: Recent[Tensor] = Recent(min(frames, _UPLOADED_FRAMES))
         self._working: Recent[Tensor] = Recent(_WORKING_FRAMES)
-        self._levels: Recent[Tensor] = Recent(4)  # A frame is used with both its neighbours.
         self._blocks: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES // self._pairs)
         self._widened: Recent[Tensor] = Recent(2)  # A frame's two neighbours may lie in different blocks.
         self._estimating = threading.Lock()  # A caller's flow function need not be safe to share.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the flow, and decodes the frames again."""
+        emptied = {name: Recent(getattr(self, name).size) for name in ("_decoded", "_frames", "_widened")}
+        return vars(self) | emptied | {"_estimating": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _estimating=threading.Lock())
 
     def __len__(self) -> int:
         return len(self.video)
@@ -84,10 +96,6 @@ class Footage:
         """(3, h, w) uint8."""
         return self._working.get(index, lambda _: upload(self._shrunk.get(index, self._shrink), self.device))
 
-    def working_levels(self, index: int) -> Tensor:
-        """(1, 3, h, w) `working_frame` in float32, 0 to 255."""
-        return self._levels.get(index, lambda _: self.working_frame(index)[None].float())
-
     def working_frames(self, frames: range) -> Tensor:
         """(T, 3, h, w) uint8."""
         return torch.stack([self.working_frame(index) for index in frames])
@@ -105,6 +113,20 @@ class Footage:
         """(2, h, w) flow from a frame to the next or the previous one, in working pixels."""
         block, pair = divmod(min(source, target), self._pairs)
         return self._widened.get(block, lambda _: self._block(block).float())[int(target < source), pair]
+
+    def flows(self, pairs: Sequence[tuple[int, int]]) -> Tensor:
+        """Return the (B, 2, h, w) flow from the first to the second of B pairs of neighbouring frames."""
+        fields = []
+        for source, target in pairs:
+            block, pair = divmod(min(source, target), self._pairs)
+            fields.append(self._block(block)[int(target < source), pair])
+        return torch.stack(fields).float()
+
+    def prefetch(self, frames: range) -> None:
+        """Estimate the flow between those of the frames that are in the video."""
+        steps = [min(pair) for pair in pairwise(frames) if min(pair) >= 0 and max(pair) < len(self)]
+        for block in dict.fromkeys(step // self._pairs for step in steps):
+            self._block(block)
 
     def flow(self, frames: range) -> Flow:
         """The flow between a run of frames, in half precision. They and it stay held for later stages."""

@@ -30,7 +30,7 @@ class Shots:
         self.is_elsewhere = False  # whether the newest frame is of another scene
         self._last = self._home = scene_colours(footage, index)
 
-    def is_cut(self, previous: int, index: int, reliability: float) -> bool:
+    def is_cut(self, previous: int, index: int, reliability: float = 1) -> bool:
         """Step on to frame `index`, whose flow has that mean reliability. Most frames cost no wait."""
         colours = scene_colours(self._footage, index)
         is_alike = colours @ self._last >= _SAME_SHOT

@@ -83,9 +83,14 @@ def _has_bfloat16(device: torch.device) -> bool:
 
 
 def batch_size(item_bytes: int, device: torch.device) -> int:
-    """How many items of `item_bytes` each to work on at once. On CUDA, a quarter of the free memory."""
-    budget = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_BATCH_BYTES
-    return max(1, budget // max(1, item_bytes))
+    """Return how many items of `item_bytes` each to work on at once."""
+    return max(1, _batch_bytes(device) // max(1, item_bytes))
+
+
+@functools.cache
+def _batch_bytes(device: torch.device) -> int:
+    """On CUDA, this is a quarter of the memory that is free at the first call. Asking is slow."""
+    return torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_BATCH_BYTES
 
 
 def bands(rows: int, row_bytes: int, device: torch.device) -> list[range]:

@@ -104,8 +104,8 @@ def as_colours(frames: Tensor) -> Tensor:
 
 
 def enlarge(maps: Tensor, size: Size) -> Tensor:
-    """(C, h, w) maps at `size`, with their corner points kept in the corners."""
-    return F.interpolate(maps[None], size, mode="bilinear", align_corners=True)[0]
+    """Return (B, C, h, w) maps at `size`, with their corner points kept in the corners."""
+    return F.interpolate(maps, size, mode="bilinear", align_corners=True)
 
 
 def dilate(values: Tensor, radius: int) -> Tensor:

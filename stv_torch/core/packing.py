@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from typing_extensions import Self
 
-from stv_torch.core.grids import from_host
+from stv_torch.core.grids import Size, from_host
 from stv_torch.core.patches import Estimate, Patch
+from stv_torch.core.scores import own_confidence
+
+BOTH = 0  # The direction of an estimate that is finished. One that only a sweep has reached has 1 or -1.
 
 
 class Packed(NamedTuple):
@@ -24,13 +27,38 @@ class Packed(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate) -> Self:
         """Pack an estimate."""
-        return cls(zlib.compress(estimate.levels.tobytes(), 1), estimate.patch, estimate.confidence)
+        return cls.of_levels(estimate.levels, estimate.patch, estimate.confidence)
+
+    @classmethod
+    def of_levels(
+        cls, levels: np.ndarray, patch: Patch, confidence: np.ndarray | None, *, is_anchor: bool = False
+    ) -> Self:
+        """Pack (N, h, w) uint8 probabilities."""
+        return cls(zlib.compress(levels.tobytes(), 1), patch, confidence, is_anchor)
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The (N,) confidence that the estimate's maker gave, or else the one that its probabilities give."""
+        return own_confidence(self.levels()) if self.confidence is None else self.confidence
+
+    def labels(self, size: Size) -> np.ndarray:
+        """Return the `outlines` as (H, W) uint8 classes."""
+        assert self.outlines is not None
+        return np.frombuffer(zlib.decompress(self.outlines), np.uint8).reshape(size)
 
     def levels(self) -> np.ndarray:
-        """(N, h, w) uint8."""
+        """Return the (N, h, w) uint8 probabilities."""
         return np.frombuffer(bytearray(zlib.decompress(self.content)), np.uint8).reshape(-1, *self.patch.size)
 
     def unpack(self, device: torch.device) -> Estimate:
-        """The estimate on `device`."""
+        """Return the estimate on `device`."""
         objects = from_host(self.levels(), device, np.uint8).float() / 255
         return Estimate(Estimate.of_objects(objects, self.patch).probabilities, self.patch, self.confidence)
+
+
+class Step(NamedTuple):
+    """One frame that tracking has come to."""
+
+    frame: int
+    direction: int
+    estimate: Packed | None  # None while other objects have yet to be tracked there

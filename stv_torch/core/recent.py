@@ -21,6 +21,17 @@ class Recent(Generic[Value]):
         self._values: OrderedDict[Hashable, Future[Value]] = OrderedDict()
         self._lock = threading.Lock()
 
+    def __getstate__(self) -> tuple[int | None, dict[Hashable, Value]]:
+        """A copy gets the finished values, and a lock of its own."""
+        with self._lock:
+            return self.size, {key: own.result() for key, own in self._values.items() if own.done()}
+
+    def __setstate__(self, state: tuple[int | None, dict[Hashable, Value]]) -> None:
+        size, values = state
+        Recent.__init__(self, size)
+        for key in values:
+            self.get(key, values.__getitem__)
+
     def __contains__(self, index: Hashable) -> bool:
         return index in self._values
 

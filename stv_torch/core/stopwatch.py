@@ -21,6 +21,10 @@ class Stopwatch:
         self._local = threading.local()
         self._lock = threading.Lock()
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        """A copy starts at zero."""
+        return Stopwatch, (self._device,)
+
     @property
     def stage(self) -> str:
         """The stage that this thread is in."""

@@ -23,8 +23,6 @@ _LEVELS = 32  # Mixtures are fitted to, and evaluated on, a cube of this many le
 class ColourMixtures:
     """Appearance as in the paper (Eq. 10-12)."""
 
-    needs_trajectories = True
-
     components: int = 4
     reverse_tracking: bool = True  # whether latecomers are background (Eq. 11)
 

@@ -1,45 +1,36 @@
 """A run on frames as they come: one forward pass, which holds only the frames that it still needs."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
 from itertools import chain, count, groupby, islice
 from os import PathLike
-from typing import Any, NamedTuple
-
-import numpy as np
-import torch
+from typing import Any
 
 from stv_torch.core.devices import own_modes
-from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import Packed
-from stv_torch.core.patches import Estimate
 from stv_torch.core.progress import tracked
-from stv_torch.core.scores import agreement
 from stv_torch.errors import InputError
 from stv_torch.io.video.live import LiveVideo, SpooledVideo, StandIn
-from stv_torch.models.loading import load_sam
 from stv_torch.objects.edits import Drop, Edit
 from stv_torch.objects.keyframes import KeyframeCache
 from stv_torch.objects.marks import Marks
-from stv_torch.objects.prompt import Prompt
 from stv_torch.objects.table import ObjectTable
-from stv_torch.prompting.cues.motion import REACH
+from stv_torch.presets import PromptModel
 from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
 from stv_torch.prompting.edits import Masks, read_edits
 from stv_torch.run.frames import FrameResult, Run, empty_estimate
+from stv_torch.run.intervals.layers import Layer, labels_of, laid_together
+from stv_torch.run.intervals.method import Pass
+from stv_torch.run.intervals.stretches import brief_for, frames_showing, given_anchor
 from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.results import Stream
-from stv_torch.run.sweeps.passes import Pass, goes_frame_by_frame
-from stv_torch.run.sweeps.propagation import Propagation
 
-_SAME_MASK = 0.9  # A box that is drawn again with this J is not worth learning anew.
-_LATEST_KEYFRAMES = 4  # Kept beside each object's first, to be learned again when objects come or go.
 _MOST_FRAMES = 10**6  # That a mask's file may name. A larger number is no frame's.
 
 
 def needs_whole_video(options: Options) -> str | None:
-    """Why these options cannot take frames as they come, if they cannot."""
-    if not goes_frame_by_frame(options.preset):
+    """Return why these options cannot take frames as they come, if they cannot."""
+    if not options.preset.needs_models:
         return f"preset {options.preset.name!r} needs whole windows of frames; use 'accurate' or 'fast'"
     if isinstance(options.flow, tuple | list):
         return "precomputed flow is of a whole video; give a flow's name, or a function of two frames"
@@ -47,16 +38,17 @@ def needs_whole_video(options: Options) -> str | None:
 
 
 def frames_named(masks: Masks) -> list[int]:
-    """The numbers in {frame: mask}."""
+    """Return the frame numbers in {frame: mask}."""
     return [int(key) for key in masks if hasattr(key, "__index__")] if isinstance(masks, Mapping) else []
 
 
-class _EarlyBoxes(NamedTuple):
-    """Boxes that were drawn before the frames after theirs had come, and so without that motion."""
+@dataclass(eq=False)
+class _Group:
+    """Objects that were given on one frame, and are followed together from there."""
 
-    frame: int
-    prompts: dict[Hashable, Prompt]
-    tracked: Estimate | None  # of that frame, before its marks
+    ids: list[Hashable]
+    followed: set[Hashable]  # those that have been neither removed nor given again since
+    method: Pass
 
 
 class LiveRun:
@@ -66,122 +58,108 @@ class LiveRun:
         self.video = video
         self.clip = OpenClip(video, options)
         self.table = ObjectTable()
-        model = partial(load_sam, options.device) if options.preset.needs_models else None
-        self._drawer = Drawer(self.clip.footage, prompter, model)
-        self._cache = KeyframeCache(video.size, options.device)
-        self._keyframes: dict[int, Keyframe] = {}  # The pass reads these as it reaches them.
-        self._pass: Pass | None = None
-        self._estimate: Estimate | None = None  # of the last frame, once an object has been shown
-        self._early: _EarlyBoxes | None = None  # of the last edits
+        self._prompter = prompter
+        self._drawer = Drawer(self.clip.footage, prompter, PromptModel(options.preset, options.device))
+        self._keyframes = KeyframeCache(video.size, options.device)
+        self._groups: list[_Group] = []
+        self._layers: dict[Hashable, Layer] = {}  # of the newest frame
 
     def step(self, index: int, edits: Sequence[Edit]) -> FrameResult:
-        """The result of the next frame, after its `edits`."""
-        with own_modes(self.clip.device, share_cores=True):
-            if self._estimate is not None:
-                self._pass = self._pass or self._new_pass()
-                self._estimate = [*self._pass.run(self._estimate, index - 1, index)][-1]
-            if edits:
-                self.apply(edits)
-                self._early = self._early_boxes(index)
-            elif self._early is not None and index == self._early.frame + REACH:
-                self._draw_again(self._early, index)
-            if index in self.table.marks:
-                self._estimate = self._current_keyframes()[index].seed(self._estimate)
-            return self.result(index, None if self._estimate is None else Packed.of(self._estimate))
+        """Return the result of the next frame, after its `edits`."""
+        self._layers = {}
+        for group in self._groups:
+            (carried,), end = group.method.step()
+            packed = Packed.of_levels(*carried[1:], is_anchor=end is not None)
+            self._layers |= {
+                key: Layer(packed, row) for row, key in enumerate(group.ids) if key in group.followed
+            }
+        return self.edit(index, edits)
+
+    def edit(self, index: int, edits: Sequence[Edit]) -> FrameResult:
+        """Make edits on the newest frame, and return its result."""
+        if edits:
+            self.apply(edits)
+        return self.result(index, self._estimate(index))
 
     def apply(self, edits: Sequence[Edit]) -> None:
-        """Edit the table. When objects come or go, the next frame begins a new pass."""
+        """Edit the table. The objects that get a mark go on from there as a new group."""
         old = self.table
-        self._early = None
-        self.table, _ = old.apply(edits, partial(self._draw, self._estimate))
-        firsts = _first_showings(self.table)
-        kept = {*firsts.values(), *list(self.table.marks)[-_LATEST_KEYFRAMES:]} if firsts else set()
-        dropped = [(frame, own) for frame, own in self.table.marks.items() if frame not in kept]
-        self.table, _ = self.table.apply(Edit(key, Drop.MARK, at) for at, own in dropped for key in own)
-        if self.table.ids != old.ids or firsts.keys() != _first_showings(old).keys():
-            self._pass = None
-        if not firsts:
-            self._estimate = None
-        elif self._estimate is not None and self.table.ids != old.ids:
-            self._estimate = _reordered(self._estimate, self.table.rows_in(old.ids))
+        table, _ = old.apply(edits, self._draw)
+        self.table, _ = table.apply(_unneeded_marks(table))
+        for frame in sorted({edit.frame for edit in edits} & self.table.marks.keys()):
+            marks = self.table.marks[frame]
+            if ids := [key for key in self.table.ids if key in marks and marks[key] != old.mark(key, frame)]:
+                self._regroup(frame, ids)
+        for group in self._groups:
+            group.followed &= self.table.names.keys()
+        self._groups = [group for group in self._groups if group.followed]
+        self._layers = {key: layer for key, layer in self._layers.items() if key in self.table.names}
 
-    def result(self, index: int, packed: Packed | None) -> FrameResult:
-        """A result that outlasts the video's frame. Without an estimate, it shows no object."""
+    def result(self, index: int, packed: Packed) -> FrameResult:
+        """Return a result that outlasts the video's frame."""
         pixels = self.video.read(index)
         video = StandIn(self.video.size, index + 1, lambda _: pixels)
-        keyframes = {index: self._keyframes[index]} if index in self._keyframes else {}
+        with own_modes(self.clip.device):
+            keyframes = (
+                {index: self._keyframes.all_of(self.table)[index]} if index in self.table.marks else {}
+            )
         run = Run(video, self.table, keyframes, self.clip.device, self.clip.summary)
-        packed = packed or empty_estimate(len(self.table.ids), video.size)
         return run.frame_result(index, packed, self.clip.footage.frame(index))
 
     def before(self, index: int) -> Iterator[FrameResult]:
-        """The frames before the first keyframe, by a sweep back from it."""
-        clip = self.clip
-        with own_modes(clip.device):
-            back = Propagation(clip.windows, clip.preset, self._keyframes) if self._keyframes else None
-        return (self.result(frame, back.take(frame) if back else None) for frame in range(index))
+        """Yield the frames before the first marked one, tracked back from it."""
+        editor = self.clip.editor(self._prompter)
+        editor.table = self.table
+        editor.reach = range(index + 1)
+        for frame, packed in zip(range(index), editor.estimates_once(), strict=False):
+            yield self.result(frame, packed)
 
     def forget(self, index: int) -> None:
         """Drop the frames that nothing after `index` needs."""
-        oldest = index if self._early is None else self._early.frame
-        self.video.forget(oldest - REACH, {frame + side for frame in self.table.marks for side in (-1, 0, 1)})
+        self.video.forget(index - 1, {frame + side for frame in self.table.marks for side in (-1, 0, 1)})
 
-    def _early_boxes(self, index: int) -> _EarlyBoxes | None:
-        marks = self.table.marks.get(index, {})
-        prompts = {key: mark.prompt for key, mark in marks.items() if mark.prompt and mark.prompt.box}
-        if not prompts or self._drawer.prompter is not None or index + REACH < len(self.video):
-            return None
-        return _EarlyBoxes(index, prompts, self._estimate)
+    def _regroup(self, frame: int, ids: list[Hashable]) -> None:
+        footage = self.clip.footage
+        start = given_anchor(footage, self.table, ids, frame)
+        packed = Packed.of(start.estimate)._replace(confidence=start.quality)
+        self._layers |= {key: Layer(packed, row) for row, key in enumerate(ids)}
+        carrier = next((group.method.carrier for group in self._groups if group.ids == ids), None)
+        for group in self._groups:
+            group.followed -= set(ids)
+        # An object that is not visible shares no pass with those that are, as it may show again anywhere.
+        visible = [key for key in ids if self.table.marks[frame][key].mask]
+        hidden = [key for key in ids if key not in visible and frames_showing(self.table, key)]
+        for own in filter(None, (visible, hidden)):
+            brief = brief_for(footage, self.table, own, frame)
+            if carrier is not None and own == ids:
+                carrier.learn(brief.start)
+            self._groups.append(
+                _Group(own, set(own), Pass(self.clip.preset, brief, carrier if own == ids else None))
+            )
 
-    def _draw_again(self, early: _EarlyBoxes, index: int) -> None:
-        """Answer boxes with the motion that has come. If that changes much, track from them up to `index`."""
-        self._early = None
-        edits = [Edit(key, Drop.MARK, early.frame) for key in early.prompts]
-        edits += [Edit(key, prompt, early.frame) for key, prompt in early.prompts.items()]
-        table, _ = self.table.apply(edits, partial(self._draw, early.tracked))
-        old, new = (
-            np.stack([each.marks[early.frame][key].mask.array(self.video.size) for key in early.prompts])
-            for each in (self.table, table)
+    def _estimate(self, index: int) -> Packed:
+        nothing = Layer(empty_estimate(1, self.video.size), 0)
+        layers = [self._layers.get(key, nothing) for key in self.table.ids]
+        return (
+            laid_together(layers, index, self.clip.footage) if layers else empty_estimate(0, self.video.size)
         )
-        if agreement(old, new).min() >= _SAME_MASK:
-            return
-        self.table = table
-        self._pass = self._new_pass()
-        seed = self._keyframes[early.frame].seed(early.tracked)
-        self._estimate = [*self._pass.run(seed, early.frame, index)][-1]
 
-    def _current_keyframes(self) -> dict[int, Keyframe]:
-        self._keyframes.clear()
-        self._keyframes.update(self._cache.all_of(self.table))
-        return self._keyframes
-
-    def _new_pass(self) -> Pass:
-        return Pass(self.clip.windows, self.clip.preset, self._current_keyframes())
-
-    def _draw(
-        self, tracked: Estimate | None, frame: int, marks: Marks, said: Mapping[Hashable, Any]
-    ) -> Marks:
-        backdrop = Backdrop({}, {})
-        if tracked is not None:
-            run = Run(self.video, self.table, {}, self.clip.device, "")
-            labels = run.labels(frame, Packed.of(tracked), self.clip.footage.frame(frame)).cpu().numpy()
-            backdrop = Backdrop({key: labels == number for key, number in self.table.classes.items()}, {})
-        return self._drawer.draw(frame, marks, said, backdrop)
+    def _draw(self, frame: int, marks: Marks, said: Mapping[Hashable, Any]) -> Marks:
+        masks = {}
+        if self._layers:
+            labels = labels_of(self._estimate(frame), frame, self.clip.footage)
+            masks = {key: labels == number for key, number in self.table.classes.items()}
+        with own_modes(self.clip.device):
+            return self._drawer.draw(frame, marks, said, Backdrop(masks, {}))
 
 
-def _first_showings(table: ObjectTable) -> dict[Hashable, int]:
-    """The first frame on which each object has a mark with pixels."""
-    return {key: at for at, own in reversed([*table.marks.items()]) for key, mark in own.items() if mark.mask}
-
-
-def _reordered(estimate: Estimate, rows: list[int]) -> Estimate:
-    """The estimate of the objects in those rows. Row -1 is a new object, which has no pixel."""
-    objects = estimate.probabilities[1:]
-    padded = torch.cat([objects, torch.zeros_like(objects[:1])])
-    reordered = Estimate.of_objects(torch.stack([padded[row] for row in rows]), estimate.patch)
-    if estimate.confidence is None:
-        return reordered
-    return reordered.rated(np.pad(estimate.confidence, (0, 1))[rows])
+def _unneeded_marks(table: ObjectTable) -> list[Edit]:
+    """Return the edits that leave each object only its first and last masks, and its last mark."""
+    edits = []
+    for key, frames in table.marked_frames.items():
+        shown = frames_showing(table, key)
+        edits += [Edit(key, Drop.MARK, at) for at in frames[:-1] if at not in shown[:1] + shown[-1:]]
+    return edits
 
 
 class LiveStream(Stream):
@@ -249,7 +227,7 @@ def _results(live: LiveRun, source: Iterator[Any], edits: Sequence[Edit]) -> Ite
     first = min(by_frame)
     for index in count(first):
         own = by_frame.pop(index, [])
-        _fill(video, source, index + (REACH if any(edit.needs_drawing for edit in own) else index > first))
+        _fill(video, source, index + (index > first))
         if index >= len(video):
             break
         result = live.step(index, own)

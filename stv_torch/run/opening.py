@@ -20,7 +20,7 @@ from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.motion.flow import Flow
 from stv_torch.paper.windows import Windows
-from stv_torch.presets import Preset, resolve_preset
+from stv_torch.presets import AnchorsArgument, Preset, resolve_preset, with_anchors
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import Masks, read_edits, split_corrections
 from stv_torch.run.editing.editor import Editor
@@ -36,7 +36,7 @@ class Options:
     flow: FlowArgument  # no longer a name
     device: torch.device
     exact_times: bool = False  # whether the stopwatch waits for a GPU
-    anchors: Any = None  # as the caller gave them
+    anchors: AnchorsArgument = None  # as the caller gave them
     every: int | None = None
 
     @classmethod
@@ -48,7 +48,7 @@ class Options:
         device: str | torch.device | None = None,
         *,
         backbone: BackboneArgument = None,
-        anchors: Any = None,
+        anchors: AnchorsArgument = None,
         every: int | None = None,
         exact_times: bool = False,
     ) -> Self:
@@ -56,7 +56,7 @@ class Options:
         settings = resolve_preset(preset)
         chosen = resolve_device(device)
         with own_modes(chosen):
-            settings = settings.with_backbone(backbone, chosen)
+            settings = with_anchors(settings.with_backbone(backbone, chosen), anchors, every, chosen)
             estimator = resolve_flow(flow, flow_weights, settings.dis)
             return cls(settings, estimator, chosen, exact_times, anchors, every)
 
@@ -159,7 +159,7 @@ class OpenClip:
         with own_modes(self.device), footage.reading():
             for index in tracked(footage.ahead(range(1, len(self))), len(self) - 1, "analysing", progress):
                 footage.flow_between(index - 1, index)
-                if index in legs and (walk is not None or self.preset.appearance.needs_trajectories):
+                if index in legs and not self.preset.needs_models:
                     windows.super_trajectories(windows.number_of(index))
                 if index in legs and walk is not None:
                     windows.neighbours(legs[index], walk.neighbours)

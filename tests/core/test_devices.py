@@ -139,9 +139,8 @@ def test_every_thread_works_on_the_callers_stream(preset):
 
 
 @pytest.mark.parametrize(("preset", "most_waits"), [("fast", 27), ("paper", 55)])
-def test_calls_and_waits_do_not_grow_with_trajectories_cells_or_regions(preset, most_waits, monkeypatch):
+def test_calls_and_waits_do_not_grow_with_trajectories_cells_or_regions(preset, most_waits):
     """The bounds have no slack, so that one more wait is a decision."""
-    monkeypatch.setattr("stv_torch.learning.pace._SLACK", 1)  # Else the calmer of two clips does less.
     runs = []
     for size in ((48, 64), (48, 64), (144, 192)):  # The first run fills the caches.
         video, truth = scene(6, size)
@@ -202,6 +201,7 @@ def test_the_process_of_faiss_needs_no_torch_and_reports_its_failure(tmp_path, m
 
 def test_batches_follow_free_memory_and_running_out_gives_advice(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (8000, 16_000))
+    monkeypatch.setattr(devices, "_batch_bytes", devices._batch_bytes.__wrapped__)
     assert [devices.batch_size(size, torch.device("cuda")) for size in (100, 10**6)] == [20, 1]
 
     def exhausted(first, second):

@@ -1,6 +1,7 @@
 """Planted faults, which prove that the pretended device can fail."""
 
 from concurrent.futures import ThreadPoolExecutor
+from threading import current_thread, main_thread
 
 import numpy as np
 import pytest
@@ -8,7 +9,6 @@ import torch
 import torch.nn.functional as F
 
 import stv_torch as stv
-from stv_torch.learning import follower
 from tests.pretended_device import DeviceFault, PretendedDevice
 from tests.scenes import scene
 
@@ -107,8 +107,11 @@ def test_sound_code_neither_fails_nor_waits():
     assert not run("cuda", work).waits
 
 
-def test_a_fault_deep_in_the_learning_thread_is_caught(monkeypatch):
-    monkeypatch.setattr(follower.PseudoLabels, "labels", lambda labels: labels.probabilities + torch.ones(1))
-    video, truth = scene(4)
+def test_a_fault_deep_in_the_anchor_thread_is_caught(monkeypatch):
+    def faulty(logits):
+        return logits if current_thread() is main_thread() else logits + torch.ones(1)
+
+    monkeypatch.setattr("stv_torch.anchors.sam.settled", faulty)
+    video, truth = scene(12)
     with pytest.raises(DeviceFault, match="host and on the device"), PretendedDevice("cuda") as gpu:
         stv.segment(video, truth[0], preset="fast", flow="dis", device=gpu.device)

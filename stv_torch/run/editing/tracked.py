@@ -1,23 +1,33 @@
-"""A tracked frame, which knows the table that it was tracked from, and so whether it still holds."""
+"""A tracked frame, which knows the table that it was tracked from, and so whether it is up to date."""
 
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from stv_torch.core.grids import Size
-from stv_torch.core.packing import Packed
+from stv_torch.core.opencv import cv2
+from stv_torch.core.packing import BOTH, Packed
 from stv_torch.objects.table import ObjectTable
-from stv_torch.run.sweeps.sweep import BOTH
 
-GONE = object()  # In the place of a removed object's id, which another object may take.
+_BENEATH = 230  # The level above which an object was there, and only covered.
+
+
+class _Gone:
+    """Stands in the place of a removed object's id, which another object may take."""
+
+    def __reduce__(self) -> str:
+        return "GONE"
+
+
+GONE = _Gone()
 
 
 @dataclass(eq=False)
 class Basis:
-    """What the frames of one propagation were tracked from."""
+    """The marks that some frames were tracked from."""
 
     table: ObjectTable
     reach: range  # The marks on other frames played no part.
@@ -25,15 +35,15 @@ class Basis:
     _last: tuple[ObjectTable, dict[Hashable, np.ndarray], np.ndarray] | None = field(default=None, init=False)
 
     def stale_objects(self, table: ObjectTable, frame: int) -> set[Hashable]:
-        """The objects that the edits from then up to `table` have made stale on a frame."""
+        """Return the objects whose masks on a frame the edits from then up to `table` have made stale."""
         return {key for key, is_stale in self._compared(table)[0].items() if is_stale[frame]}
 
-    def holds(self, table: ObjectTable, frame: int) -> bool:
-        """Whether there are none."""
+    def is_up_to_date(self, table: ObjectTable, frame: int) -> bool:
+        """Return whether none of the edits from then up to `table` affects a frame."""
         return not self._compared(table)[1][frame]
 
     def _compared(self, table: ObjectTable) -> tuple[dict[Hashable, np.ndarray], np.ndarray]:
-        """Bool arrays that say which frames are stale: for each object, and for any."""
+        """Return bool arrays that say which frames are stale: for each object, and for any."""
         last = self._last
         if last is None or last[0] is not table:
             now = table.within(self.reach)
@@ -50,7 +60,7 @@ class Basis:
 
 
 class Tracked(NamedTuple):
-    """One frame, as a propagation left it."""
+    """One frame, as tracking has left it."""
 
     frame: int
     basis: Basis
@@ -59,28 +69,51 @@ class Tracked(NamedTuple):
     direction: int = BOTH  # or the one sweep that has come by, while the other is still awaited
 
     def is_fresh(self, table: ObjectTable) -> bool:
-        """Whether it is finished, and no edit up to `table` bears on it."""
-        return self.direction == BOTH and self.basis.holds(table, self.frame)
+        """Return whether the frame is finished, and no edit up to `table` affects it."""
+        return self.direction == BOTH and self.basis.is_up_to_date(table, self.frame)
 
     def followed(self, table: ObjectTable) -> list[Hashable]:
-        """The ids of its classes. GONE stands for a mask that only repeats marks that `table` has dropped."""
-        dropped = self.basis.table.marks.get(self.frame, {}).keys() - table.marks.get(self.frame, {}).keys()
-        return [key if key in table.marked_frames and key not in dropped else GONE for key in self.basis.ids]
+        """Return the ids of the frame's classes, with GONE for a mask whose marks `table` has dropped."""
+        basis = self.basis
+        dropped = basis.table.marks.get(self.frame, {}).keys() - table.marks.get(self.frame, {}).keys()
+
+        def is_kept(key: Hashable) -> bool:
+            return key not in dropped and any(at in basis.reach for at in table.marked_frames.get(key, ()))
+
+        return [key if is_kept(key) else GONE for key in basis.ids]
 
     def labels(self, size: Size) -> np.ndarray:
-        """(H, W) uint8 classes."""
-        return np.frombuffer(zlib.decompress(self.outlines), np.uint8).reshape(size)
+        """Return the frame's (H, W) uint8 classes."""
+        return self.estimate._replace(outlines=self.outlines).labels(size)
 
-    def estimate_for(self, table: ObjectTable) -> Packed:
-        """The estimate in the classes of `table`."""
-        return in_classes_of(table, self.estimate, self.followed(table))
+    def estimate_for(self, table: ObjectTable, size: Size) -> Packed:
+        """Return the estimate in the classes of `table`, with its outlines on a frame of that size."""
+        return in_classes_of(
+            table, self.estimate._replace(outlines=self.outlines), self.followed(table), size
+        )
 
 
-def in_classes_of(table: ObjectTable, packed: Packed, ids: list[Hashable] | tuple[Hashable, ...]) -> Packed:
-    """An estimate of the objects `ids`, for those of `table`. One that it lacks has no pixel."""
+def in_classes_of(table: ObjectTable, packed: Packed, ids: Sequence[Hashable], size: Size) -> Packed:
+    """Turn an estimate of the objects `ids` into one of the table's. An object that it lacks is empty."""
     if tuple(ids) == table.ids:
         return packed
     rows = table.rows_in(ids)
     levels = np.pad(packed.levels(), ((0, 1), (0, 0), (0, 0)))[rows]
-    confidence = None if packed.confidence is None else np.pad(packed.confidence, (0, 1))[rows]
-    return Packed(zlib.compress(levels.tobytes(), 1), packed.patch, confidence, packed.is_anchor)
+    confidence = np.pad(packed.scores, (0, 1))[rows]
+    reordered = Packed.of_levels(levels, packed.patch, confidence, is_anchor=packed.is_anchor)
+    if packed.outlines is None:
+        return reordered
+    old = packed.labels(size)
+    labels = np.array([0, *(table.classes.get(key, 0) for key in ids)], np.uint8)[old]
+    _uncover(labels, (old > 0) & (labels == 0), reordered)
+    return reordered._replace(outlines=zlib.compress(labels.tobytes(), 1))
+
+
+def _uncover(labels: np.ndarray, freed: np.ndarray, packed: Packed) -> None:
+    """Give the pixels that a removed object has `freed` to the objects that lay beneath it."""
+    if not freed.any():
+        return
+    window = packed.patch.pixels((len(labels), labels.shape[1]))
+    part = labels[window]
+    for number, level in enumerate(packed.levels(), 1):
+        part[freed[window] & (cv2.resize(level, part.shape[::-1]) > _BENEATH)] = number

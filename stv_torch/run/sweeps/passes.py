@@ -5,14 +5,10 @@ from itertools import pairwise
 
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate
+from stv_torch.paper.colour_model import ColourMixtures, MixtureFollower
 from stv_torch.paper.windows import Windows
-from stv_torch.presets import Follower, Preset
+from stv_torch.presets import Preset
 from stv_torch.run.confidence import Rater
-
-
-def goes_frame_by_frame(preset: Preset) -> bool:
-    """Whether a preset can do without whole windows."""
-    return preset.walk is None and not preset.appearance.needs_trajectories
 
 
 class Pass:
@@ -23,8 +19,9 @@ class Pass:
         windows: Windows,
         preset: Preset,
         keyframes: Mapping[int, Keyframe],
-        earlier: Follower | None = None,
+        earlier: MixtureFollower | None = None,
     ) -> None:
+        assert isinstance(preset.appearance, ColourMixtures)
         self._windows = windows
         self._walk = preset.walk
         self._keyframes = keyframes

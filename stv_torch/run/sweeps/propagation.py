@@ -1,4 +1,4 @@
-"""The one pipeline: sweeps away from the keyframes, in both directions, and their blend."""
+"""The paper's method over a clip: sweeps away from the keyframes, in both directions, and their blend."""
 
 from collections.abc import Generator, Iterator, Mapping
 from typing import NamedTuple
@@ -8,31 +8,24 @@ from torch import Tensor
 
 from stv_torch.core.devices import own_modes
 from stv_torch.core.keyframes import Keyframe
-from stv_torch.core.packing import Packed
+from stv_torch.core.packing import BOTH, Packed, Step
 from stv_torch.core.patches import Estimate
 from stv_torch.core.ragged import group_size
+from stv_torch.paper.colour_model import MixtureFollower
 from stv_torch.paper.windows import Windows
-from stv_torch.presets import Follower, Preset
+from stv_torch.presets import Preset
 from stv_torch.run.sweeps.blend import blend, trust
-from stv_torch.run.sweeps.passes import Pass, goes_frame_by_frame
-from stv_torch.run.sweeps.sweep import BACKWARD, BOTH, FORWARD, Change, Sweep, gap
+from stv_torch.run.sweeps.passes import Pass
+from stv_torch.run.sweeps.sweep import BACKWARD, FORWARD, Change, Sweep, gap
 
 _SAME_OBJECT = 0.5  # The J that a mask needs with the one it replaces, for what was learned to stay.
-
-
-class Step(NamedTuple):
-    """One frame that one sweep has reached."""
-
-    frame: int
-    direction: int
-    estimate: Packed
 
 
 class _Running(NamedTuple):
     """A pass that is under way."""
 
     frame: int  # that it has reached
-    follower: Follower
+    follower: MixtureFollower
     estimates: Iterator[Estimate]  # of the frames to come
 
 
@@ -52,8 +45,8 @@ class Propagation:
         self._preset = preset
         self._sweeps = {step: Sweep(step, len(self._footage)) for step in (FORWARD, BACKWARD)}
         self._taken: dict[int, Packed] = {}
-        self._model: Follower | None = None  # What the next pass goes on from.
-        self._newest: Follower | None = None
+        self._model: MixtureFollower | None = None  # What the next pass goes on from.
+        self._newest: MixtureFollower | None = None
         self._is_revised = False
         self._set(keyframes)
 
@@ -90,7 +83,7 @@ class Propagation:
         for direction, sweep in self._sweeps.items():
             if step.direction in (direction, BOTH):
                 sweep.held[step.frame] = step.estimate
-        if step.direction == BOTH:
+        if step.direction == BOTH and step.estimate is not None:
             self._taken[step.frame] = step.estimate
 
     def can_revise(self, keyframes: Mapping[int, Keyframe]) -> bool:
@@ -177,13 +170,6 @@ class Propagation:
             yield Step(reached, direction, packed)
 
     def _begin(self, seed: Estimate, start: int, direction: int) -> _Running:
-        first = self._origins[FORWARD]
-        goes_both_ways = first < len(self._footage) - 1 and self._origins[BACKWARD] > 0
-        if self._model is None and goes_both_ways and goes_frame_by_frame(self._preset):
-            # First training is done once, by a pass of one step, so neither sweep depends on the other.
-            trained = Pass(self._windows, self._preset, self._keyframes)
-            list(trained.run(self._keyframes[first].seed(), first, first + 1))
-            self._model = trained.follower
         new = Pass(self._windows, self._preset, self._keyframes, self._model or self._newest)
         return _Running(start, new.follower, new.run(seed, start, self._sweeps[direction].end))
 

@@ -12,7 +12,6 @@ from stv_torch.core.scores import agreement
 
 FORWARD = 1
 BACKWARD = -1
-BOTH = 0  # The direction of an estimate that is finished.
 
 _SETTLED_FRAMES = 4  # In a row, on which new estimates must agree with the old ones.
 _SETTLED_GAP = 0.04  # They agree if they differ by no more than this in J,

@@ -1,0 +1,193 @@
+"""SAM 2 as the anchor model: it looks in windows, and remembers the given masks and a few anchors."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stv_torch.anchors.anchor import Anchor, Brief, grid_over
+from stv_torch.anchors.overlaps import settled
+from stv_torch.anchors.windows import Sides, Window, whole_window, windows_around
+from stv_torch.core.boxes import boxes_of, enclosing, extents, is_present, padded, patch_over, whole_frame
+from stv_torch.core.devices import own_modes
+from stv_torch.core.grids import size_of
+from stv_torch.core.patches import Estimate, Patch, picture_of
+from stv_torch.core.scores import UNSEEN
+from stv_torch.models.loading import load_sam
+from stv_torch.models.sam import Answer, Encoding, Memory, Sam
+
+_FURTHER_LOOKS = 2  # For an object that its window cuts off, or that was found in the whole frame.
+_WIDENING = 0.4  # Of a cut-off object's mean side, on each side of it.
+_CLOSER = (
+    0.4  # An object that was found anew gets a closer look if that shows at most this share of the frame.
+)
+_MOST_OBJECTS = 8  # In one batch, which bounds the attention's memory.
+_ABSENT = 32.0  # The logit against an object outside its window.
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamAnchors:
+    """The settings of SAM 2 as an anchor model. Calling them starts one pass."""
+
+    model: str | None = None  # a name on the hub or a folder; None is SAM 2.1 tiny
+    sides: Sides = Sides()  # noqa: RUF009 (It is frozen.)
+    recent: int = 2  # anchors in the memory, beside the given masks
+
+    def __call__(self, brief: Brief) -> "SamPass | None":
+        with brief.footage.stopwatch("loading"), own_modes(brief.footage.device):
+            network = load_sam(brief.footage.device, self.model)
+        return network and SamPass(self, network, brief)
+
+
+class _Look(NamedTuple):
+    """The network's answer for a batch of objects in one window."""
+
+    window: Window
+    encoding: Encoding
+    answer: Answer
+    boxes: np.ndarray  # (N, 4) of the masks; NaN for an object that is not there
+    quality: np.ndarray  # (N,)
+
+    @property
+    def patch(self) -> Patch:
+        return patch_over(self.window.box, size_of(self.answer.logits))
+
+
+class SamPass:
+    """Follows a group of objects from anchor to anchor. Each object has a memory of its own."""
+
+    runs_in_any_thread = True
+
+    def __init__(self, settings: SamAnchors, network: Sam, brief: Brief) -> None:
+        self._sides = settings.sides
+        self._network = network
+        self._footage = brief.footage
+        self._given: list[list[Memory]] = [[] for _ in brief.ids]
+        self._recent = [deque[Memory](maxlen=settings.recent) for _ in brief.ids]
+        self._thicknesses = np.ones(len(brief.ids))
+        with own_modes(self._footage.device), self._footage.stopwatch("anchors"):
+            for anchor in brief.given:
+                for number, memory in self._memories_of(anchor):
+                    self._given[number].append(memory)
+            for number, memory in () if brief.start in brief.given else self._memories_of(brief.start):
+                (self._recent if self._given[number] else self._given)[number].append(memory)
+
+    def look(self, frame: int, expected: np.ndarray) -> Anchor:
+        """Find the objects on a frame, near their (N, 4) `expected` boxes or else anywhere."""
+        with own_modes(self._footage.device), self._footage.stopwatch("anchors"):
+            found = self._look_in(frame, self._windows(expected))
+            if lost := [number for number, own in enumerate(self._given) if own and number not in found]:
+                found |= self._look_in(frame, [whole_window(lost, self._sides, self._footage.size)])
+            newest = found
+            for _ in range(_FURTHER_LOOKS):
+                newest = self._look_in(frame, self._better_windows(newest))
+                found |= newest
+            anchor = self._anchor_of(frame, found)
+            self._remember(found)
+            self._note_sizes(anchor)
+            return anchor
+
+    def _windows(self, boxes: np.ndarray) -> list[Window]:
+        return windows_around(boxes, self._thicknesses, self._sides, self._footage.size)
+
+    def _encode(self, frame: int, window: Window) -> Encoding:
+        picture = picture_of(self._footage.frame(frame), patch_over(window.box, (window.side, window.side)))
+        return self._network.encode(picture)
+
+    def _note_sizes(self, anchor: Anchor) -> None:
+        self._thicknesses = np.where(anchor.areas > 0, anchor.thicknesses, self._thicknesses)
+
+    def _memories_of(self, anchor: Anchor) -> Iterator[tuple[int, Memory]]:
+        """Yield a memory for each object that shows on an anchor which the network did not make."""
+        self._note_sizes(anchor)
+        for window in self._windows(anchor.boxes):
+            encoding = self._encode(anchor.frame, window)
+            patch = patch_over(window.box, (window.side, window.side))
+            places = patch.places(self._footage.size, self._footage.device)
+            for objects in _in_batches(window.objects):
+                shares = torch.stack([anchor.estimate.probabilities[number + 1] for number in objects])
+                masks = anchor.estimate.patch.read(shares, places, self._footage.size) > 0.5
+                memory = self._network.remember_masks(encoding, masks)
+                yield from ((number, memory.rows([row])) for row, number in enumerate(objects))
+
+    def _look_in(self, frame: int, windows: list[Window]) -> dict[int, _Look]:
+        """Return, for each object that is found in its window, the look that found it."""
+        found = {}
+        for window in windows:
+            encoding = self._encode(frame, window)
+            for objects in self._batches(window.objects):
+                look = self._track(window._replace(objects=objects), encoding)
+                found |= {n: look for n, shows in zip(objects, is_present(look.boxes), strict=True) if shows}
+        return found
+
+    def _batches(self, objects: list[int]) -> list[list[int]]:
+        """Group the objects whose memories have the same shapes."""
+        alike = defaultdict(list)
+        for number in objects:
+            memories = self._given[number], self._recent[number]
+            alike[tuple(tuple(memory.features.shape[1:] for memory in own) for own in memories)].append(
+                number
+            )
+        return [batch for group in alike.values() for batch in _in_batches(group)]
+
+    def _track(self, window: Window, encoding: Encoding) -> _Look:
+        given, recent = (
+            [Memory.joined(slot) for slot in zip(*(memories[n] for n in window.objects), strict=True)]
+            for memories in (self._given, self._recent)
+        )
+        answer = self._network.track(encoding, given, recent)
+        masks = (answer.logits > 0) & (answer.presence > 0)[:, None, None]
+        read = torch.cat([answer.quality.float()[:, None], masks.flatten(1).float()], 1).cpu().numpy()
+        patch = patch_over(window.box, size_of(masks))
+        return _Look(
+            window, encoding, answer, boxes_of(read[:, 1:].reshape(masks.shape) > 0, patch), read[:, 0]
+        )
+
+    def _better_windows(self, found: dict[int, _Look]) -> list[Window]:
+        """Return new windows for the objects that theirs have cut off, or have shown from too far."""
+        frame = whole_frame(self._footage.size)
+        boxes = np.full((len(self._given), 4), np.nan)
+        for number, look in found.items():
+            box = look.boxes[look.window.objects.index(number)]
+            is_at_edge = np.abs(box - look.window.box) < look.patch.step_x
+            if (is_at_edge & (look.window.box != frame)).any():
+                boxes[number] = enclosing(np.stack([padded(box, _WIDENING), look.window.box]))
+            elif look.window.is_search and extents(box).prod() < _CLOSER**2 * extents(frame).prod():
+                boxes[number] = box
+        return self._windows(boxes)
+
+    def _anchor_of(self, frame: int, found: dict[int, _Look]) -> Anchor:
+        """Bring the looks onto one grid, and settle the pixels that several objects claim."""
+        footage = self._footage
+        count = len(self._given)
+        quality = np.full(count, UNSEEN)
+        if not found:
+            return Anchor.of_labels(footage, frame, np.zeros(footage.size, np.uint8), quality)
+        box = enclosing(np.stack([look.window.box for look in found.values()]))
+        patch = grid_over(box, count, min(look.patch.step_x for look in found.values()) / 2)
+        places = patch.places(footage.size, footage.device)
+        logits = torch.full((count, *patch.size), -_ABSENT, device=footage.device)
+        for number, look in found.items():
+            row = look.window.objects.index(number)
+            logits[number] += look.patch.read(look.answer.logits[row, None] + _ABSENT, places, footage.size)[
+                0
+            ]
+            quality[number] = look.quality[row]
+        return Anchor(frame, Estimate.of_objects(settled(logits).sigmoid(), patch), quality.clip(0, 1))
+
+    def _remember(self, found: dict[int, _Look]) -> None:
+        """Add the looks to the memories. A frame on which an object is hidden pushes none of its own out."""
+        for look in {id(look): look for look in found.values()}.values():
+            rows = {row: n for row, n in enumerate(look.window.objects) if found.get(n) is look}
+            logits: Tensor = look.answer.logits.where((look.answer.presence > 0)[:, None, None], -_ABSENT)
+            memory = self._network.remember(look.encoding, look.answer._replace(logits=settled(logits)))
+            for row, number in rows.items():
+                self._recent[number].append(memory.rows([row]))
+
+
+def _in_batches(objects: list[int]) -> list[list[int]]:
+    return [objects[start : start + _MOST_OBJECTS] for start in range(0, len(objects), _MOST_OBJECTS)]

@@ -1,1 +1,0 @@
-"""The classifier, its samples and its training while the video runs."""

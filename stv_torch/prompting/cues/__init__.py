@@ -1,1 +1,0 @@
-"""How many frames a live video keeps around a prompt."""

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+
+import stv_torch as stv
+from stv_torch.anchors.overlaps import settled
+from stv_torch.anchors.windows import Sides, windows_around
+from tests.scenes import Watched, scene, texture
+
+FRAME = 1080, 1920
+RED, BLUE = (210, 60, 50), (40, 70, 220)
+
+
+def test_close_objects_share_a_window_and_far_ones_have_their_own():
+    boxes = np.array([[0, 0, 300, 300], [1600, 800, 1900, 1080], [np.nan] * 4, [250, 100, 500, 400]])
+    windows = windows_around(boxes, np.full(4, 50), Sides(), FRAME)
+    assert [window.objects for window in windows] == [[0, 3], [1]]
+    for box, _, objects, _ in windows:
+        assert (box[:2] <= boxes[objects, :2]).all() and (box[2:] >= boxes[objects, 2:]).all()
+        assert (box >= 0).all() and (box[2:] <= FRAME[::-1]).all()
+
+
+def test_a_thin_object_gets_more_pixels_than_a_thick_one():
+    box = np.array([[500.0, 200, 1100, 800]])
+    thin, thick = (windows_around(box, np.array([width]), Sides(), FRAME)[0].side for width in (10, 300))
+    assert (thin, thick) == (Sides().alone, Sides().least)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 1, 0]])
+def test_the_highest_logit_wins_but_a_part_stays_inside_its_whole(order):
+    logits = torch.full((3, 20, 30), -5.0)
+    logits[0, :, :20], logits[1, 5:10, 5:10], logits[2, :, 15:] = 9, 2, 3
+    whole, part, neighbour = (settled(logits[order])[order] > 0).sum((1, 2)).tolist()
+    assert (whole, part, neighbour) == (375, 25, 200)
+
+
+def anchor_frames(video, truth):
+    stv.segment(video, truth[0], anchors=(network := Watched(video)))
+    return network.frames
+
+
+@pytest.mark.usefixtures("light_presets")
+def test_anchors_are_sparse_in_calm_and_dense_where_objects_touch():
+    apart, touching = (
+        scene(20, movers=[(1, RED, (8, 2), (0, 0)), (2, BLUE, (8, y), (0, 0))]) for y in (40, 22)
+    )
+    for video, _ in (apart, touching):
+        video[:, -1, -1, 0] = range(20)  # It tells the frames apart.
+    assert anchor_frames(*apart) == [8, 18, 19]
+    assert anchor_frames(*touching) == [5, 10, 15, 19]
+
+
+@pytest.mark.usefixtures("light_presets")
+def test_no_interval_spans_a_cut():
+    video, truth = scene(9)
+    for frame in range(4, 9):
+        video[frame] = np.roll(texture(64, 96, (190, 120, 170), 5), frame, 1)
+    assert anchor_frames(video, truth) == [3, 4, 8]

@@ -1,0 +1,20 @@
+"""Floors on J for short real clips, with the real presets and models."""
+
+import numpy as np
+import pytest
+
+import stv_torch as stv
+from benchmarks.common import mean_j
+from stv_torch.evaluation.datasets import read_ids
+from stv_torch.io.images import list_images
+
+
+@pytest.mark.parametrize(
+    ("folder", "clip", "preset", "floor"),
+    [("DAVIS17", "judo", "accurate", 0.84), ("DAVIS", "rollerblade", "fast", 0.8)],
+)
+def test_a_real_clip_keeps_its_j(data, folder, clip, preset, floor):
+    files = list_images(data / folder / "Annotations/480p" / clip)[:11]
+    truth = np.array([read_ids(path, folder == "DAVIS").ids for path in files], np.uint8)
+    result = stv.segment(data / folder / "JPEGImages/480p" / clip, truth[0], frames=range(11), preset=preset)
+    assert mean_j(result.masks, truth) > floor
