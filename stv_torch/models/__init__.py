@@ -1,1 +1,1 @@
-"""Finding, checking and running pretrained networks. None of them was trained on video masks."""
+"""Finding, checking and running pretrained networks."""

@@ -1,8 +1,8 @@
-"""What the pretrained networks share: timm's modules, built without side effects, and their input."""
+"""What the pretrained networks share: building them without side effects, pickling, and their input."""
 
-import warnings
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import torch
@@ -10,13 +10,23 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from stv_torch.core.grids import from_host
+from stv_torch.models.importing import keeping_warning_filters
 
 IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
 
 
+class Reloadable:
+    """A network that is pickled as the call that loaded it, so that its weights do not travel."""
+
+    loaded_by: tuple[Callable, tuple] | None = None  # A function and its arguments.
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
+        return self.loaded_by or super().__reduce_ex__(protocol)
+
+
 def import_timm() -> ModuleType:
-    """timm takes seconds to import, and adds warning filters, which are the caller's."""
-    with warnings.catch_warnings():
+    """Import timm, which takes seconds."""
+    with keeping_warning_filters():
         import timm
     return timm
 
@@ -30,7 +40,7 @@ class _SchedulesOnHost(TorchFunctionMode):
 
 
 def timm_model(name: str, weights: dict[str, Tensor], **options: Any) -> Any:
-    """A frozen timm model that holds `weights`. No random numbers are drawn for weights of its own."""
+    """Return a frozen timm model that holds `weights`. No random numbers are drawn for weights of its own."""
     timm = import_timm()
     with torch.device("meta"), _SchedulesOnHost():
         model = timm.create_model(name, **options)
@@ -39,7 +49,7 @@ def timm_model(name: str, weights: dict[str, Tensor], **options: Any) -> Any:
 
 
 def normalised(images: Tensor, dtype: torch.dtype) -> Tensor:
-    """(B, 3, H, W) images, uint8 or in [0, 1], on ImageNet's scale, with the channels last in memory."""
+    """Put (B, 3, H, W) images, uint8 or in [0, 1], on ImageNet's scale, with the channels last in memory."""
     white = 255 if images.dtype == torch.uint8 else 1
     mean = np.array(IMAGENET["mean"])
     spread = np.array(IMAGENET["std"])

@@ -15,7 +15,7 @@ class Model(NamedTuple):
 
     @property
     def file_name(self) -> str:
-        """What the file is called in a folder of models."""
+        """The name of the file in a folder of models."""
         return self.repository.split("/")[1] + ".safetensors"
 
 
@@ -51,7 +51,7 @@ SAM_SMALL = Model(
     licence="Apache-2.0",
     purpose="anchors of preset best",
 )
-MODELS = (RESNET, DINO)
+MODELS = (RESNET, DINO, SAM_TINY, SAM_SMALL)
 
 # How each SAM's config.json differs from the defaults of `transformers`. So its weights are its only file.
 _SMALL_HIERA = {

@@ -54,6 +54,9 @@ class ForeignBackbone:
             for own, level in zip(self._layout.maps, self._levels, strict=True)
         ]
 
+    def __reduce__(self) -> tuple:
+        return type(self), (self.name if self.is_named else self._model, self._device)
+
     def __repr__(self) -> str:
         """It tells one set of weights from another, for a benchmark's record of its settings."""
         digest = hashlib.sha256()

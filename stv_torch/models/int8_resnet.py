@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stv_torch.models.building import IMAGENET
+from stv_torch.models.building import IMAGENET, Reloadable
 from stv_torch.models.int8 import MIDDLE, TOP, Convolution
 from stv_torch.models.resnet import projections
 
@@ -70,7 +70,7 @@ class _Block:
         return self._second.added_and_rectified(inner, self._shortcut.signed(levels), MIDDLE)
 
 
-class Int8ResNetStages:
+class Int8ResNetStages(Reloadable):
     """Maps images to features of `dtype`, as `ResNetStages` does."""
 
     def __init__(self, weights: dict[str, Tensor], device: torch.device, dtype: torch.dtype) -> None:

@@ -1,102 +1,144 @@
 """The networks of a process, each loaded once for a device, and what stands in where one cannot be had."""
 
+import contextlib
 import os
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from stv_torch.core.devices import fastest_dtype
+from stv_torch.core.devices import fastest_dtype, own_modes
 from stv_torch.errors import InputWarning
 from stv_torch.models import int8
-from stv_torch.models.catalogue import DINO, MODELS, RESNET, SAM_SETTINGS, SAM_TINY, Model
+from stv_torch.models.catalogue import DINO, RESNET, SAM_SETTINGS, SAM_TINY, Model
 from stv_torch.models.dino import Dino, Tokenizer
 from stv_torch.models.filter_bank import FilterBank
+from stv_torch.models.hub import PATIENCE
 from stv_torch.models.int8_dino import Int8Dino
 from stv_torch.models.int8_resnet import Int8ResNetStages
 from stv_torch.models.resnet import ResNetStages
 from stv_torch.models.sam import Sam
-from stv_torch.models.sam.chosen import read_chosen
-from stv_torch.models.sam.library import library_model
+from stv_torch.models.sam.chosen import full_name, load_chosen
+from stv_torch.models.sam.library import import_library, library_model
 from stv_torch.models.store import MissingModel, read_weights
-
-Network = TypeVar("Network")
 
 # From (B, 3, H, W) images with sides of 16 k + 1 to their (B, D, h, w) maps at strides 2, 4, 8 and 16.
 Backbone = Callable[[Tensor], list[Tensor]]
-
-_PATIENCE = 7.0  # Seconds that a run waits for the hub to answer, before it goes on without the models.
+SamName = str | os.PathLike | None  # A name on the hub or a folder. None is SAM 2.1 tiny.
 
 _lock = threading.Lock()
 _networks: dict[tuple, Any] = {}
-_missing: set[Model] = set()  # These are not asked for again, so a process waits and warns once.
+_missing: set[Model] = (
+    set()
+)  # Once it has a model, the hub is not asked again: a process waits and warns once.
+
+if hasattr(os, "register_at_fork"):  # A child must not inherit a half-done import, or a held lock.
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def load_backbone(device: torch.device) -> Backbone:
-    """What gives the classifier its features: ResNet-18, or without its weights, fixed filters."""
-    build = Int8ResNetStages if int8.is_worthwhile(device) else ResNetStages
-    return _load(RESNET, build, device) or FilterBank(fastest_dtype(device))
+    """Return what gives the classifier its features: ResNet-18, or without its weights, fixed filters."""
+
+    def build() -> Backbone | None:
+        weights = _weights(RESNET)
+        network = Int8ResNetStages if int8.is_worthwhile(device) else ResNetStages
+        return None if weights is None else network(weights, device, fastest_dtype(device))
+
+    return _once(build, load_backbone, device) or FilterBank(fastest_dtype(device))
 
 
 def load_dino(device: torch.device) -> Tokenizer | None:
-    """DINOv2, or None without its weights."""
-    build: Callable[..., Tokenizer] = Int8Dino if int8.is_worthwhile(device) else Dino
-    return _load(DINO, build, device)
+    """Return DINOv2, or None without its weights."""
+
+    def build() -> Tokenizer | None:
+        weights = _weights(DINO)
+        network: Callable[..., Tokenizer] = Int8Dino if int8.is_worthwhile(device) else Dino
+        return None if weights is None else network(weights, device, fastest_dtype(device))
+
+    return _once(build, load_dino, device)
 
 
-def load_sam(device: torch.device, name: str | os.PathLike | None = None) -> Sam | None:
-    """Return SAM 2.1 tiny, or the model with that hub name or in that folder.
+def load_sam(device: torch.device, name: SamName = None) -> Sam | None:
+    """Return SAM 2.1 tiny, or the SAM 2 model with that name on the hub or in that folder.
 
     Without the weights of a built-in model, warn once and return None. Any other model that cannot be had
     raises InputError.
     """
+    name = SAM_TINY.repository if name is None else full_name(name)
+    model = _built_in(name)
 
-    def build(settings: dict, weights: dict[str, Tensor]) -> Sam:
-        on_device = {key: tensor.to(device, torch.float32, copy=True) for key, tensor in weights.items()}
-        return Sam(library_model(settings, on_device))
+    def build() -> Sam | None:
+        if model is None:
+            return load_chosen(name, device)
+        weights = _weights(model)
+        return None if weights is None else Sam(library_model(SAM_SETTINGS[model], weights, device))
 
-    name = SAM_TINY.repository if name is None else os.fspath(name)
-    for model, settings in SAM_SETTINGS.items():
-        if name == model.repository:
-            return _load(model, lambda weights, *_, settings=settings: build(settings, weights), device)
-    with _lock:
-        if (name, device) not in _networks:
-            _networks[name, device] = build(*read_chosen(name))
-        return _networks[name, device]
+    return _once(build, load_sam, device, name)
 
 
-def require_models() -> None:
-    """Fetch and check all models, however long that takes, or raise MissingModel.
+def begin_loading(device: torch.device, name: SamName = None) -> None:
+    """Start the slowest part of `load_sam`, the import of `transformers`, on another thread.
 
-    Runs that start afterwards use them, even if earlier ones had to do without.
+    That thread neither downloads nor touches the device, and it leaves every error to `load_sam`.
     """
-    for model in MODELS:
-        read_weights(model)
+
+    def work() -> None:
+        with _lock, contextlib.suppress(Exception):
+            import_library()
+
+    threading.Thread(target=work).start()
+
+
+def require_models(sam: SamName = None) -> None:
+    """Fetch and check the built-in models that a run with that SAM needs, or raise MissingModel.
+
+    It waits however long that takes. Runs that start afterwards use the models, even if earlier ones had
+    to do without.
+    """
+    for model in (RESNET, DINO, SAM_TINY, sam and _built_in(full_name(sam))):
+        if isinstance(model, Model):
+            read_weights(model)
     with _lock:
         _missing.clear()
 
 
-def _load(
-    model: Model,
-    build: Callable[[dict[str, Tensor], torch.device, torch.dtype], Network],
-    device: torch.device,
-) -> Network | None:
-    dtype = fastest_dtype(device)
-    key = (model, device, dtype, int8.is_worthwhile(device))
-    with _lock:
-        if key not in _networks and model not in _missing:
-            try:
-                weights = safetensors.torch.load(read_weights(model, patience=_PATIENCE))
-            except MissingModel as error:
-                _missing.update(MODELS, SAM_SETTINGS)
-                message = f"{error}. Going on without the pretrained models, which is less accurate"
-                warnings.warn(message, InputWarning, stacklevel=2)
-            else:
-                # The file's tensors lie at any address, and a matrix product's rounding depends on that.
-                aligned = {name: tensor.clone() for name, tensor in weights.items()}
-                _networks[key] = build(aligned, device, dtype)
+def models_are_missing() -> bool:
+    """Return whether this process has had to go on without a model, and has not fetched it since."""
+    return bool(_missing)
+
+
+def _built_in(name: str) -> Model | None:
+    return next((model for model in SAM_SETTINGS if model.repository == name), None)
+
+
+def _once(build: Callable[[], Any], loader: Callable, device: torch.device, *arguments: str) -> Any:
+    """Return the network that `loader` stands for, and `build` it if this process has not yet."""
+    key = (loader, device, *arguments, fastest_dtype(device), int8.is_worthwhile(device))
+    with _lock, own_modes(device):
+        if key not in _networks and (network := build()) is not None:
+            network.loaded_by = loader, (device, *arguments)
+            _networks[key] = network
         return _networks.get(key)
+
+
+def _weights(model: Model) -> dict[str, Tensor] | None:
+    """Return a built-in model's weights, or None if they cannot be had."""
+    if model in _missing:
+        return None
+    try:
+        weights = safetensors.torch.load(read_weights(model, patience=0 if _missing else PATIENCE))
+    except MissingModel as error:
+        is_first = not _missing
+        _missing.add(model)
+        if is_first:
+            message = (
+                f"{error}. Going on without the pretrained models that are missing, which is less accurate"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return None
+    # The file's tensors lie at any address, and a matrix product's rounding depends on that.
+    return {name: weights.pop(name).clone() for name in list(weights)}

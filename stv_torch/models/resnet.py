@@ -6,12 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from stv_torch.models.building import normalised, timm_model
+from stv_torch.models.building import Reloadable, normalised, timm_model
 
 _CHANNELS = (32, 64, 64, 64)  # Kept of each level. The classifier's time grows with them.
 
 
-class ResNetStages:
+class ResNetStages(Reloadable):
     """Maps (B, 3, H, W) images, uint8 or in [0, 1], to (B, D, h, w) features at strides 2, 4, 8 and 16.
 
     Sides must be 16 k + 1. Then the corners of every map lie on the image's corners.
@@ -45,7 +45,7 @@ class ResNetStages:
 
 
 def _without_norms(block: Any) -> nn.Module:
-    """A residual block with its batch norms folded into its convolutions."""
+    """Fold a residual block's batch norms into its convolutions."""
     block.conv1 = fuse_conv_bn_eval(block.conv1, block.bn1)
     block.conv2 = fuse_conv_bn_eval(block.conv2, block.bn2)
     block.bn1 = block.bn2 = nn.Identity()
@@ -55,7 +55,7 @@ def _without_norms(block: Any) -> nn.Module:
 
 
 def projections(weights: dict[str, Tensor]) -> list[Tensor]:
-    """(D, K) for each level, the directions that the next convolution weighs most. This needs no pictures."""
+    """Return a (D, K) matrix for each level: the directions that the next convolution weighs most."""
     found = []
     for stage, count in enumerate(_CHANNELS, 1):
         reader = weights[f"layer{stage}.0.conv1.weight"].transpose(0, 1).flatten(1)

@@ -134,4 +134,6 @@ def test_the_command_fills_and_mends_a_folder(no_models, stv_cli):
     (no_models / catalogue.DINO.file_name).write_bytes(b"cut short")
     status, out, _ = stv_cli("models", "--to", no_models)
     assert status == 0 and "facebook/dinov2-small" in out and "Apache-2.0" in out
-    assert [len(store.read_weights(model)) for model in catalogue.MODELS] == [46_807_446, 88_249_960]
+    assert [len(store.read_weights(model)) for model in catalogue.MODELS] == [
+        model.size for model in catalogue.MODELS
+    ]

@@ -1,23 +1,35 @@
 """Building the SAM 2 model of `transformers` around given weights, without side effects."""
 
 import copy
-import warnings
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from stv_torch.models.importing import keeping_warning_filters
 
-def library_model(settings: dict[str, Any], weights: dict[str, Tensor]) -> Any:
-    """Return a frozen `Sam2VideoModel` that holds `weights`. No random numbers are drawn.
+# Some releases of the library save only one of these two, which are equal.
+_TIED = "shared_image_embedding.positional_embedding", "prompt_encoder.shared_embedding.positional_embedding"
+
+
+def import_library() -> ModuleType:
+    """Import the module of `transformers` that has SAM 2, which takes seconds."""
+    with keeping_warning_filters():
+        from transformers.models.sam2_video import modeling_sam2_video
+    return modeling_sam2_video
+
+
+def library_model(settings: dict[str, Any], weights: dict[str, Tensor], device: torch.device) -> Any:
+    """Return a frozen float32 `Sam2VideoModel` that holds `weights`. No random numbers are drawn.
 
     `settings` is the content of a config.json. What it leaves out is as in SAM 2.1 tiny.
     """
-    with warnings.catch_warnings():  # The import adds warning filters, which are the caller's.
-        from transformers.models.sam2_video.modeling_sam2_video import Sam2VideoConfig, Sam2VideoModel
-
-    config = Sam2VideoConfig(**copy.deepcopy(settings), attn_implementation="sdpa")
-    with torch.device("meta"):
-        model = Sam2VideoModel(config)
-    model.load_state_dict(weights, assign=True)
+    library = import_library()
+    with keeping_warning_filters(), torch.device("meta"):
+        config = library.Sam2VideoConfig(**copy.deepcopy(settings), attn_implementation="sdpa")
+        model = library.Sam2VideoModel(config)
+    tied = {name: weights[other] for name, other in (_TIED, _TIED[::-1]) if other in weights}
+    on_device = {name: weight.to(device, torch.float32) for name, weight in (tied | weights).items()}
+    model.load_state_dict(on_device, assign=True)
     return model.eval().requires_grad_(False)

@@ -1,5 +1,7 @@
-"""SAM 2's memory: what it keeps of a frame, and the attention through which a new frame reads that."""
+"""SAM 2's memory of a frame, and how it is made from the frame's features and the objects' masks."""
 
+import copy
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,20 +9,27 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.models.sam.positions import grid_places, rotary_angles, sine_encoding, time_encoding
+from stv_torch.models.sam.layers import Dense
+from stv_torch.models.sam.positions import grid_places, sine_encoding
 
-_POSITION_WEIGHT = 0.1  # Of the sine encoding that SAM 2 adds to the frame that reads.
+# A memory keeps one cell of every 2 x 2, and this share of all cells more, at the object and around its edge.
+_DETAILED_SHARE = 0.15
+_INSIDE_WEIGHT = 0.3  # How much a cell inside the object counts in that choice, against one on its edge.
+_SURROUNDINGS = 7  # The side, in cells, of the neighbourhood that also counts.
 
 
 class Memory(NamedTuple):
-    """What SAM 2 keeps of N objects on one frame."""
+    """What SAM 2 keeps of N objects on one frame: K tokens for each, and a pointer."""
 
-    features: Tensor  # (N, 64, S / 16, S / 16)
+    values: Tensor  # (N, K, 64)
+    keys: Tensor  # (N, K, 64) the values, with an encoding of their places.
+    places: Tensor  # (N, K, 2) as shares of the picture's side.
+    counts: Tensor  # (N, K) how many cells of the feature map each token stands for.
     pointers: Tensor  # (N, 256)
 
-    def rows(self, indices: Sequence[int] | Tensor) -> "Memory":
+    def rows(self, indices: Sequence[int] | slice | Tensor) -> "Memory":
         """Return the memory of the objects at `indices`."""
-        if isinstance(indices, Tensor):
+        if isinstance(indices, slice | Tensor):
             return Memory(*(part[indices] for part in self))
         return Memory(*(torch.cat([part[:0], *(part[index, None] for index in indices)]) for part in self))
 
@@ -30,61 +39,51 @@ class Memory(NamedTuple):
         return Memory(*(torch.cat(parts) for parts in zip(*memories, strict=True)))
 
 
-class MemoryReader:
-    """Conditions a frame's (1, D, h, h) features on the memories of N objects, which gives (N, D, h, h)."""
+class MemoryWriter:
+    """Makes the memory of N objects."""
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    def __init__(self, model: Any, linear_dtype: torch.dtype, thins: bool) -> None:
+        self._encoder = copy.deepcopy(model.memory_encoder)
+        for block in self._encoder.memory_fuser.layers:
+            block.pointwise_conv1 = Dense.merging(block.pointwise_conv1, dtype=linear_dtype)
+            block.pointwise_conv2 = Dense.merging(block.pointwise_conv2, dtype=linear_dtype)
+        self._encoder.to(memory_format=torch.channels_last)
+        self._scale = model.config.sigmoid_scale_for_mem_enc
+        self._shift = model.config.sigmoid_bias_for_mem_enc
+        self._absence = model.occlusion_spatial_embedding_parameter
+        self._thins = thins
 
-    def __call__(self, features: Tensor, given: Sequence[Memory], recent: Sequence[Memory]) -> Tensor:
-        _, channels, side, _ = features.shape
-        places = grid_places(side, features.device)
-        angles = rotary_angles(places * side, channels)
-        keys, values, key_angles = self._tokens(given, recent, side, channels)
-        tokens = features.flatten(2).mT + _POSITION_WEIGHT * sine_encoding(places, side, channels)
-        for layer in self._model.memory_attention.layers:
-            normed = layer.layer_norm1(tokens)
-            tokens = tokens + _attend(layer.self_attn, normed, normed, normed, angles, angles)
-            normed = layer.layer_norm2(tokens).expand(len(keys), -1, -1)
-            tokens = tokens + _attend(layer.cross_attn_image, normed, keys, values, angles, key_angles)
-            tokens = tokens + layer.linear2(layer.activation(layer.linear1(layer.layer_norm3(tokens))))
-        return self._model.memory_attention.layer_norm(tokens).mT.unflatten(2, (side, side))
-
-    def _tokens(
-        self, given: Sequence[Memory], recent: Sequence[Memory], side: int, channels: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        model = self._model
-        ages = model.memory_temporal_positional_encoding[:, 0, 0]  # The last one marks a given frame.
-        dated = [(memory, ages[-1]) for memory in given]
-        dated += zip(reversed(recent), ages[:-1], strict=False)
-        keys, values, angles = [], [], []
-        for memory, age in dated:
-            _, width, own_side, _ = memory.features.shape
-            places = grid_places(own_side, age.device)
-            values.append(memory.features.flatten(2).mT)
-            keys.append(values[-1] + sine_encoding(places, own_side, width) + age)
-            angles.append(rotary_angles(places * side, channels))
-        pointers = torch.stack([memory.pointers for memory in (*given, *recent)], 1)
-        distances = torch.arange(pointers.shape[1], 0, -1, dtype=torch.float32, device=ages.device)
-        times = time_encoding(distances / (model.config.max_object_pointers_in_encoder - 1), channels)
-        times = model.temporal_positional_encoding_projection_layer(times)
-        pieces = pointers.unflatten(2, (-1, ages.shape[1]))
-        values.append(pieces.flatten(1, 2))
-        keys.append((pieces + times[:, None]).flatten(1, 2))
-        angles.append(ages.new_zeros(keys[-1].shape[1], channels // 2))
-        return torch.cat(keys, 1), torch.cat(values, 1), torch.cat(angles)
+    def __call__(self, features: Tensor, masks: Tensor, is_present: Tensor, pointers: Tensor) -> Memory:
+        """`features` are (1, D, S / 16, S / 16), and `masks` are (N, 1, S, S) probabilities."""
+        maps, _ = self._encoder(features, masks * self._scale + self._shift)
+        count, channels, side, _ = maps.shape
+        values = maps.flatten(2).mT
+        if self._absence is not None:  # SAM 2.0 has none.
+            values = values + ~is_present[:, None, None] * self._absence
+        places = grid_places(side, maps.device).expand(count, -1, -1)
+        counts = values.new_ones(values.shape[:2])
+        if self._thins:
+            cells, counts = _thinned(F.avg_pool2d(masks, masks.shape[3] // side))
+            values = values.take_along_dim(cells[..., None], 1)
+            places = places.take_along_dim(cells[..., None], 1)
+        return Memory(values, values + sine_encoding(places, side, channels), places, counts, pointers)
 
 
-def _attend(
-    layer: Any, queries: Tensor, keys: Tensor, values: Tensor, angles: Tensor, key_angles: Tensor
-) -> Tensor:
-    queries = _rotated(layer.q_proj(queries), angles)
-    keys = _rotated(layer.k_proj(keys), key_angles)
-    read = F.scaled_dot_product_attention(queries[:, None], keys[:, None], layer.v_proj(values)[:, None])
-    return layer.o_proj(read[:, 0])
+def _thinned(cover: Tensor) -> tuple[Tensor, Tensor]:
+    """Choose the cells to keep, from the (N, 1, h, h) share of each that the object covers.
 
-
-def _rotated(tokens: Tensor, angles: Tensor) -> Tensor:
-    first, second = tokens.unflatten(-1, (-1, 2)).unbind(-1)
-    cos, sin = angles.cos(), angles.sin()
-    return torch.cat([first * cos - second * sin, second * cos + first * sin], -1)
+    Return their (N, K) flat indices, and how many cells each stands for. Attention that is weighted by those
+    counts reads about what it would from all cells.
+    """
+    count, _, side, _ = cover.shape
+    edges = F.max_pool2d(cover, 3, 1, 1) + F.max_pool2d(-cover, 3, 1, 1)
+    worth = edges + _INSIDE_WEIGHT * cover
+    worth = (worth + F.avg_pool2d(worth, _SURROUNDINGS, 1, _SURROUNDINGS // 2)).flatten(1)
+    odd = torch.arange(side, device=cover.device) // 2 * 2 + 1
+    stand_ins = (odd[:, None] * side + odd).flatten()  # For each cell, the one of its 2 x 2 that is kept.
+    is_always_kept = stand_ins == torch.arange(side * side, device=cover.device)
+    kept = round((1 / 4 + _DETAILED_SHARE) * side * side)
+    cells = worth.masked_fill(is_always_kept, math.inf).topk(kept).indices
+    stand_ins = stand_ins.expand(count, -1).scatter(1, cells, cells)
+    counts = torch.zeros_like(worth).scatter_add_(1, stand_ins, torch.ones_like(worth))
+    return cells, counts.gather(1, cells)

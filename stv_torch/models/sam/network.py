@@ -4,19 +4,24 @@ The library's own loop keeps every frame, takes one object at a time and knows o
 caller keeps the memories, and chooses the size of each picture.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from stv_torch.core.devices import bands, fastest_dtype
+from stv_torch.models import int8
+from stv_torch.models.building import Reloadable
 from stv_torch.models.sam.encoder import Encoder, Encoding
-from stv_torch.models.sam.memory import Memory, MemoryReader
+from stv_torch.models.sam.memory import Memory, MemoryWriter
 from stv_torch.models.sam.positions import fourier_encoding, grid_places
+from stv_torch.models.sam.reading import MemoryReader
 
 _SIDE_STEP = 64
 _NO_POINT = -1  # The label that pads a list of points.
+_BYTES_A_PIXEL = 32  # About what one object's tensors take, for each pixel of the picture.
 
 
 class Answer(NamedTuple):
@@ -28,16 +33,33 @@ class Answer(NamedTuple):
     pointers: Tensor  # (N, 256) a summary of each object, for its memory.
 
 
-class Sam:
+Rows = TypeVar("Rows", Answer, Memory)
+
+
+class Sam(Reloadable):
     """SAM 2 on square pictures, whose side S is a multiple of 64 and may differ from call to call.
 
     It keeps no state, so threads can share it. No method waits for the device.
+
+    Args:
+        model: the library's `Sam2VideoModel`, in float32 on the device. It is not changed.
+        exact: whether to compute just what the library does, in float32 and with whole memories.
     """
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
-        self._encoder = Encoder(model)
-        self._reader = MemoryReader(model)
+    def __init__(self, model: Any, *, exact: bool = False) -> None:
+        device = model.no_object_pointer.device
+        attention_dtype = torch.float32 if exact else fastest_dtype(device)
+        linear_dtype = torch.int8 if not exact and int8.is_worthwhile(device) else attention_dtype
+        self._encoder = Encoder(model, linear_dtype, attention_dtype)
+        self._reader = MemoryReader(model, linear_dtype, attention_dtype)
+        self._writer = MemoryWriter(model, linear_dtype, thins=not exact)
+        self._prompts = model.prompt_encoder
+        self._decoder = model.mask_decoder
+        self._directions = model.shared_image_embedding.positional_embedding
+        self._no_memory = model.no_memory_embedding.view(1, -1, 1, 1)
+        self._shrink_mask = model.mask_downsample
+        self._pointer_head = model.object_pointer_proj
+        self._no_pointer = model.no_object_pointer
 
     def encode(self, picture: Tensor) -> Encoding:
         """Return the features of a (3, S, S) uint8 picture."""
@@ -65,59 +87,78 @@ class Sam:
             mask: (N, S / 4, S / 4) logits of an earlier answer.
             several: whether to take the best of three masks, which suits a single click.
         """
-        features = encoding.coarse + self._model.no_memory_embedding.view(1, -1, 1, 1)
-        features = features.expand(len(points), -1, -1, -1)
-        return self._decode(encoding, features, self._point_tokens(points, labels, encoding), mask, several)
+        features = encoding.coarse + self._no_memory
+        tokens = self._point_tokens(points, labels, encoding)
+
+        def answer(objects: slice) -> Answer:
+            return self._decode(
+                encoding, features, tokens[objects], None if mask is None else mask[objects], several
+            )
+
+        return _in_batches(answer, len(points), encoding)
 
     def track(self, encoding: Encoding, given: Sequence[Memory], recent: Sequence[Memory]) -> Answer:
         """Find N objects from their memories of `given` frames and of `recent` ones, the newest last."""
-        features = self._reader(encoding.coarse, given, recent)
-        return self._decode(encoding, features, self._no_points(len(features)), None, several=True)
+        query = self._reader.query(encoding.coarse)
+
+        def answer(objects: slice) -> Answer:
+            own_given = [memory.rows(objects) for memory in given]
+            own_recent = [memory.rows(objects) for memory in recent]
+            features = self._reader.read(query, own_given, own_recent)
+            return self._decode(encoding, features, self._no_points(len(features)), None, several=True)
+
+        return _in_batches(answer, len((given or recent)[0].pointers), encoding)
 
     def remember(self, encoding: Encoding, answer: Answer) -> Memory:
         """Return the memory of an answer. An absent object is remembered with an empty mask."""
-        is_present = answer.presence > 0
-        logits = F.interpolate(answer.logits[:, None], scale_factor=4, mode="bilinear")
-        masks = logits.sigmoid() * is_present[:, None, None, None]
-        return self._memory(encoding, masks, is_present, answer.pointers)
+
+        def memory(objects: slice) -> Memory:
+            is_present = answer.presence[objects] > 0
+            logits = F.interpolate(answer.logits[objects, None], scale_factor=4, mode="bilinear")
+            masks = logits.sigmoid() * is_present[:, None, None, None]
+            return self._writer(encoding.coarse, masks, is_present, answer.pointers[objects])
+
+        return _in_batches(memory, len(answer.logits), encoding)
 
     def remember_masks(self, encoding: Encoding, masks: Tensor) -> Memory:
         """Return the memory of (N, S, S) bool masks that are known to be right."""
-        is_present = masks.flatten(1).any(1)
-        masks = masks[:, None].float()
-        features = encoding.coarse.expand(len(masks), -1, -1, -1)
-        hints = self._model.mask_downsample(masks)[:, 0]
-        answer = self._decode(encoding, features, self._no_points(len(masks)), hints, several=True)
-        pointers = torch.where(is_present[:, None], answer.pointers, self._model.no_object_pointer)
-        return self._memory(encoding, masks, is_present, pointers)
+
+        def memory(objects: slice) -> Memory:
+            is_present = masks[objects].flatten(1).any(1)
+            own = masks[objects, None].float()
+            hints = self._shrink_mask(own)[:, 0]
+            answer = self._decode(encoding, encoding.coarse, self._no_points(len(own)), hints, several=True)
+            pointers = torch.where(is_present[:, None], answer.pointers, self._no_pointer)
+            return self._writer(encoding.coarse, own, is_present, pointers)
+
+        return _in_batches(memory, len(masks), encoding)
 
     def _point_tokens(self, points: Tensor, labels: Tensor, encoding: Encoding) -> Tensor:
         """Embed the points, and the one padding point that SAM 2 appends, as (N, P + 1, D) tokens."""
-        embedder = self._model.prompt_encoder
         places = (points.float() + 0.5) / encoding.side
-        tokens = fourier_encoding(places, embedder.shared_embedding.positional_embedding)
-        tokens = tokens + embedder.point_embed(labels.long().clamp_min(0))
-        padding = embedder.not_a_point_embed.weight
+        tokens = fourier_encoding(places, self._prompts.shared_embedding.positional_embedding)
+        tokens = tokens + self._prompts.point_embed(labels.long().clamp_min(0))
+        padding = self._prompts.not_a_point_embed.weight
         tokens = torch.where(labels[..., None] == _NO_POINT, padding, tokens)
         return torch.cat([tokens, padding.expand(len(tokens), 1, -1)], 1)
 
     def _no_points(self, count: int) -> Tensor:
         """Return the two padding tokens that stand for no prompt, for each of `count` objects."""
-        return self._model.prompt_encoder.not_a_point_embed.weight.expand(count, 2, -1)
+        return self._prompts.not_a_point_embed.weight.expand(count, 2, -1)
 
     def _decode(
         self, encoding: Encoding, features: Tensor, tokens: Tensor, mask: Tensor | None, several: bool
     ) -> Answer:
-        model = self._model
-        count, channels, side, _ = features.shape
+        count = len(tokens)
+        _, channels, side, _ = features.shape
         if mask is None:
-            mask_features = model.prompt_encoder.no_mask_embed.weight.view(1, -1, 1, 1)
+            mask_features = self._prompts.no_mask_embed.weight.view(1, -1, 1, 1)
         else:
-            mask_features = model.prompt_encoder.mask_embed(mask[:, None].float())
+            mask_features = self._prompts.mask_embed(mask[:, None].float())
         places = grid_places(side, features.device)
-        positions = fourier_encoding(places, model.shared_image_embedding.positional_embedding)
-        logits, qualities, mask_tokens, presence = model.mask_decoder(
-            image_embeddings=features,
+        positions = fourier_encoding(places, self._directions)
+        logits, qualities, mask_tokens, presence = self._decoder(
+            image_embeddings=features.expand(count, -1, -1, -1),
             image_positional_embeddings=positions.T.view(1, channels, side, side),
             sparse_prompt_embeddings=tokens[:, None],
             dense_prompt_embeddings=mask_features,
@@ -127,15 +168,13 @@ class Sam:
         quality, best = qualities[:, 0].max(1)
         objects = torch.arange(count, device=features.device)
         presence = presence.view(count)
-        pointers = model.object_pointer_proj(mask_tokens[objects, 0, best])
-        pointers = torch.where(presence[:, None] > 0, pointers, model.no_object_pointer)
+        pointers = self._pointer_head(mask_tokens[objects, 0, best])
+        pointers = torch.where(presence[:, None] > 0, pointers, self._no_pointer)
         return Answer(logits[objects, 0, best], quality, presence, pointers)
 
-    def _memory(self, encoding: Encoding, masks: Tensor, is_present: Tensor, pointers: Tensor) -> Memory:
-        model = self._model
-        masks = masks * model.config.sigmoid_scale_for_mem_enc + model.config.sigmoid_bias_for_mem_enc
-        features, _ = model.memory_encoder(encoding.coarse, masks)
-        if model.occlusion_spatial_embedding_parameter is not None:  # SAM 2.0 has none.
-            absence = ~is_present[:, None] * model.occlusion_spatial_embedding_parameter
-            features = features + absence[..., None, None]
-        return Memory(features, pointers)
+
+def _in_batches(step: Callable[[slice], Rows], count: int, encoding: Encoding) -> Rows:
+    """Run `step` on `count` objects: on a CPU a few at a time, for its cache, and elsewhere all at once."""
+    batches = bands(count, _BYTES_A_PIXEL * encoding.side**2, encoding.coarse.device)
+    results = [step(slice(batch.start, batch.stop)) for batch in batches]
+    return results[0]._make(torch.cat(parts) for parts in zip(*results, strict=True))

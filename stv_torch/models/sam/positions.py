@@ -1,6 +1,7 @@
 """The ways in which SAM 2 encodes a place or a time. All work in float32, for a grid of any size."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,9 +34,29 @@ def fourier_encoding(places: Tensor, directions: Tensor) -> Tensor:
     return torch.cat([angles.sin(), angles.cos()], -1)
 
 
-def rotary_angles(cells: Tensor, channels: int) -> Tensor:
-    """Return the (..., channels / 2) angles of axial RoPE for (..., 2) positions that count `cells`."""
-    return (cells[..., None] * _frequencies(channels // 4, cells.device)).flatten(-2)
+class Rotation(NamedTuple):
+    """Axial RoPE (Heo et al., 2024), which turns pairs of channels by angles that depend on the place."""
+
+    cos: Tensor  # (..., channels / 2)
+    sin: Tensor
+
+    @classmethod
+    def of(cls, cells: Tensor, channels: int) -> "Rotation":
+        """Return the rotation for (..., 2) positions, which count cells from the middle of the first."""
+        angles = (cells[..., None] * _frequencies(channels // 4, cells.device)).flatten(-2)
+        return cls(angles.cos(), angles.sin())
+
+    @staticmethod
+    def unpaired(weight: Tensor) -> Tensor:
+        """Reorder a layer's outputs for `turn`: the first channel of every pair, and then the second."""
+        return torch.cat([weight[::2], weight[1::2]])
+
+    def turn(self, tokens: Tensor) -> Tensor:
+        """Rotate (..., channels) tokens."""
+        first, second = tokens.chunk(2, -1)
+        turned_first = (first * self.cos).addcmul_(second, self.sin, value=-1)
+        turned_second = (second * self.cos).addcmul_(first, self.sin)
+        return torch.cat([turned_first, turned_second], -1)
 
 
 def _frequencies(count: int, device: torch.device) -> Tensor:
