@@ -1,4 +1,4 @@
-"""All that a caller can say of an object. Every way in puts its input into these terms."""
+"""The edits of a table of objects. The API, the commands and the page all turn their input into these."""
 
 import enum
 from collections.abc import Hashable
@@ -19,14 +19,14 @@ class Stroke(NamedTuple):
 
 
 class Drop(enum.Enum):
-    """What to forget."""
+    """A request to forget a mark or a whole object."""
 
     MARK = enum.auto()  # the object's mark on the edit's frame
     OBJECT = enum.auto()
 
 
 class Edit(NamedTuple):
-    """One statement about one object. An object joins the table with the first that is not a `Drop`."""
+    """A change to one object. An object joins the table with the first that is not a `Drop`."""
 
     object_id: Hashable
     says: Mark | Prompt | Stroke | Drop | str  # A string is its name, and "" leaves it without one.

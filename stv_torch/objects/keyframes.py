@@ -1,4 +1,4 @@
-"""A table's marks as the sweeps take them: in classes, and on a device."""
+"""A table's marks as tracking takes them: in classes, and on a device."""
 
 from collections.abc import Hashable
 
@@ -12,7 +12,7 @@ from stv_torch.objects.table import ObjectTable
 
 
 class KeyframeCache:
-    """Gives the very same `Keyframe` while a frame's marks and the classes last, so it is learned once."""
+    """Makes keyframes, and returns the same object until the frame's marks or the classes change."""
 
     def __init__(self, size: Size, device: torch.device) -> None:
         self._size = size
@@ -21,13 +21,13 @@ class KeyframeCache:
         self._made: dict[int, tuple[Marks, tuple[Hashable, ...], Keyframe]] = {}
 
     def all_of(self, table: ObjectTable) -> dict[int, Keyframe]:
-        """The keyframe of each marked frame. Any others are dropped from the cache."""
+        """Return the keyframe of each marked frame. Any others are dropped from the cache."""
         keyframes = {frame: self.one_of(table, frame) for frame in table.marks}
         self._made = {frame: self._made[frame] for frame in keyframes}
         return keyframes
 
     def one_of(self, table: ObjectTable, frame: int) -> Keyframe:
-        """The keyframe of one marked frame."""
+        """Return the keyframe of one marked frame."""
         marks = table.marks[frame]
         made = self._made.get(frame)
         if made is None or made[0] is not marks or made[1] != table.ids:

@@ -1,4 +1,4 @@
-"""What was said of one object on one frame, and the picture that a frame's marks make together."""
+"""Marks, each one object's given mask on one frame, and the picture that a frame's marks make."""
 
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple, TypeAlias

@@ -1,4 +1,4 @@
-"""The one table of objects: their ids, names and classes, and what was said of them on which frame."""
+"""The one table of objects: their ids, names and classes, and their marks on each frame."""
 
 import bisect
 import sys
@@ -25,7 +25,9 @@ Draw: TypeAlias = Callable[[int, Marks, Mapping[Hashable, Prompt | Stroke]], Mar
 
 @dataclass(frozen=True, eq=False)
 class ObjectTable:
-    """A table never changes: `apply` makes a new one. So a failed edit leaves no trace, and undo is cheap.
+    """The objects of a video, and their marks.
+
+    A table never changes: `apply` makes a new one. So a failed edit leaves no trace, and undo is cheap.
 
     Only here do the caller's ids meet classes, as in Cutie's `ObjectManager`. Classes run from 1 to N by
     rising id, so the order in which objects come changes no mask, and a removed object leaves no gap.
@@ -38,7 +40,7 @@ class ObjectTable:
     class_numbers: Mapping[Any, int] = field(default_factory=dict)  # by id, as a detector or file gave them
 
     def apply(self, edits: Iterable[Edit], draw: Draw | None = None) -> tuple["ObjectTable", Stale]:
-        """The table after `edits`, and what they make stale.
+        """Return the table after `edits`, and the frames that they make stale.
 
         Boxes, clicks and strokes come last, on top of any masks. All those of one frame go to `draw`
         together, so that their order does not matter.
@@ -71,9 +73,9 @@ class ObjectTable:
         return table, table.stale_since(self)
 
     def stale_since(self, older: "ObjectTable") -> Stale:
-        """What was tracked under an `older` table, and does not hold under this one.
+        """Return the frames that need tracking again if they were tracked under an `older` table.
 
-        A mark bears on its object as far as that object's next mark, in both directions.
+        A mark affects its object as far as that object's next mark, in both directions.
         """
         stale: Stale = {}
         for frame in self.marks.keys() | older.marks.keys():
@@ -95,7 +97,7 @@ class ObjectTable:
         )
 
     def mark(self, object_id: Hashable, frame: int) -> Mark | None:
-        """What was said of an object on a frame, if anything."""
+        """Return an object's mark on a frame, if it has one."""
         return self.marks.get(frame, {}).get(object_id)
 
     @cached_property
@@ -109,7 +111,7 @@ class ObjectTable:
 
     @cached_property
     def ids(self) -> tuple[Any, ...]:
-        """Those of classes 1 to N. The predictor's may be any hashable: such ones follow the numbers."""
+        """The ids of classes 1 to N. Ids that are not numbers, which the predictor allows, come last."""
         return tuple(
             sorted(self.names, key=lambda key: (0, int(key)) if hasattr(key, "__index__") else (1, 0))
         )
@@ -125,18 +127,18 @@ class ObjectTable:
         return {key: name for key, name in self.names.items() if name not in ("", f"object {key}")}
 
     def name_of(self, object_id: Hashable) -> str:
-        """An object's name, or else "object 3"."""
+        """Return an object's name, or one like "object 3" if it has none."""
         return self.names[object_id] or f"object {object_id}"
 
     def to_ids(self, labels: Tensor) -> Tensor:
-        """Classes as the caller's ids: uint8 where they fit, else int32."""
+        """Convert classes to the caller's ids: uint8 where they fit, else int32."""
         if self.ids == tuple(range(1, len(self.ids) + 1)):
             return labels
         dtype = torch.uint8 if max(self.ids) < 256 else torch.int32
         return torch.tensor([0, *self.ids], dtype=dtype, device=labels.device)[labels.long()]
 
     def rows_in(self, ids: Sequence[Hashable]) -> list[int]:
-        """For each of its objects, the row in values that go by `ids`; -1 for one that is not among them."""
+        """Return the position in `ids` of each of the table's objects, or -1 if it is not there."""
         rows = {object_id: row for row, object_id in enumerate(ids)}
         return [rows.get(object_id, -1) for object_id in self.ids]
 
@@ -146,7 +148,7 @@ def _without(marks: Marks, object_id: Hashable) -> Marks:
 
 
 def _changed(old: Marks, new: Marks) -> set[Hashable]:
-    """The objects that look different in two states of a frame, also by being covered or uncovered."""
+    """Return the objects that look different in two states of a frame, also by being covered or uncovered."""
     if old is new:
         return set()
     changed = {key for key in old.keys() | new.keys() if old.get(key) != new.get(key)}

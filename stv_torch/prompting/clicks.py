@@ -9,6 +9,7 @@ from stv_torch.prompting.guess import Click
 
 _CLICK_MARGIN = 1.0  # Where the logits disagree with a click, they are shifted until it wins by this much.
 _RADIUS_IN_DEPTHS = 4.0  # People click near the middle of an error, so the click's depth tells its size.
+_FORCED_RADIUS_IN_DEPTHS = 2.0  # Shifted logits say less about where the error ends.
 _LEAST_RADIUS = 0.01  # Of the frame's mean side.
 _LARGEST_STRAY = 0.25  # Of the mask.
 
@@ -28,7 +29,8 @@ def flipped_part(logits: np.ndarray, is_open: np.ndarray, click: Click, *, is_lo
     if not is_local and threshold == 0:
         return part
     depths = cv2.distanceTransform(np.pad(part, 1).view(np.uint8), cv2.DIST_L2, 5)[1:-1, 1:-1]
-    radius = _RADIUS_IN_DEPTHS * depths[click.pixel] + _LEAST_RADIUS * part.size**0.5
+    scale = _RADIUS_IN_DEPTHS if agreement[click.pixel] > 0 else _FORCED_RADIUS_IN_DEPTHS
+    radius = scale * depths[click.pixel] + _LEAST_RADIUS * part.size**0.5
     disc = cv2.circle(np.zeros(part.shape, np.uint8), (click.column, click.row), round(radius), (1,), -1)
     return _piece_under(part & (disc > 0), click)
 

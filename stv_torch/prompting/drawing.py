@@ -50,7 +50,7 @@ class Drawer:
         self.segmenter = Segmenter(footage, model)
 
     def prepare(self, frame: int) -> None:
-        """Encode a frame ahead of its first prompt. Any thread may call this."""
+        """Encode a frame ahead of its first prompt. Another thread may call this, except on MPS."""
         if self.prompter is None:
             self.segmenter.prepare(frame)
 
