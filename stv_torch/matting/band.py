@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from stv_torch.core.devices import has_all_operators
 from stv_torch.core.grids import Size, from_host
 from stv_torch.core.opencv import cv2
 
@@ -99,12 +100,17 @@ def gathered(values: Tensor, places: Tensor) -> Tensor:
 
 
 def blurred(values: Tensor, sigma: float) -> Tensor:
-    """(C, h, w) values of cells under a Gaussian whose weights do not sum to 1: it is for ratios of sums."""
+    """Blur the (C, h, w) values of cells with an unnormalised Gaussian, which suits ratios of sums.
+
+    The products are in float64: the caller may allow TF32 or bfloat16 for those in float32, and variances
+    that are taken from such rough sums tear the matte.
+    """
     _, height, width = values.shape
+    exact = torch.float64 if has_all_operators(values.device) else values.dtype
     steps = torch.arange(max(height, width), device=values.device)
     gaps = (steps[:, None] - steps).abs() / sigma
-    weights = torch.where(gaps <= 4, (-0.5 * gaps.clamp_max(4) ** 2).exp(), 0)
-    return weights[:height, :height] @ values @ weights[:width, :width]
+    weights = torch.where(gaps <= 4, (-0.5 * gaps.clamp_max(4) ** 2).exp(), 0).to(exact)
+    return (weights[:height, :height] @ values.to(exact) @ weights[:width, :width]).to(values.dtype)
 
 
 def _depth(mask: np.ndarray, most: int) -> np.ndarray:

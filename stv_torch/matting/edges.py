@@ -39,11 +39,17 @@ def feathered(alpha: Tensor, pixels: float) -> Tensor:
     if not pixels:
         return alpha
     reach = math.ceil(pixels)
-    offsets = torch.arange(-reach, reach + 1, device=alpha.device)
-    weights = 1 + (math.pi * (offsets / (pixels + 1)).clamp(-1, 1)).cos()  # A Hann window, which ends at 0.
-    kernel = (weights / weights.sum()).view(1, 1, 1, -1)
-    padded = functional.pad(alpha[None, None], (reach,) * 4, mode="replicate")
-    return functional.conv2d(functional.conv2d(padded, kernel), kernel.mT)[0, 0].clamp_(0, 1)
+    # A Hann window, which ends at 0.
+    weights = [1 + math.cos(math.pi * offset / (pixels + 1)) for offset in range(-reach, reach + 1)]
+    total = sum(weights)
+    alpha = functional.pad(alpha[None, None], (reach,) * 4, mode="replicate")[0, 0]
+    for axis in (1, 0):  # Shifted copies are added up, since a GPU may round a convolution to TF32.
+        length = alpha.shape[axis] - 2 * reach
+        sums = torch.zeros_like(alpha.narrow(axis, 0, length))
+        for start, weight in enumerate(weights):
+            sums.add_(alpha.narrow(axis, start, length), alpha=weight / total)
+        alpha = sums
+    return alpha.clamp_(0, 1)
 
 
 def _dilated(alpha: Tensor, radius: int) -> Tensor:

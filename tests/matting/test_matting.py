@@ -164,3 +164,25 @@ def test_other_devices(kind, size):
         alpha, colours = matte.alpha.cpu(), matte.foreground().cpu()
     assert torch.allclose(alpha, expected.alpha, atol=1e-4)
     assert torch.allclose(colours, expected.foreground(), atol=1e-3)
+
+
+class TensorCores(torch.overrides.TorchFunctionMode):
+    """Rounds the float32 factors of matrix products and convolutions to ten bits, as TF32 does."""
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        if any(word in getattr(function, "__name__", "") for word in ("matmul", "mm", "einsum", "conv")):
+            arguments = [
+                (value.contiguous().view(torch.int32) & -(2**13)).view(torch.float32)
+                if getattr(value, "dtype", None) == torch.float32
+                else value
+                for value in arguments
+            ]
+        return function(*arguments, **(options or {}))
+
+
+def test_a_caller_who_allows_tf32_gets_the_same_matte():
+    mask = disc((120, 160), 30) > 0
+    picture = composed(ndimage.gaussian_filter(1.0 * mask, 1.5))[0]
+    with TensorCores():
+        alpha = alpha_of(picture, mask, feather=1.5)
+    assert np.array_equal(alpha, alpha_of(picture, mask, feather=1.5))

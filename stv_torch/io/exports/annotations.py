@@ -49,8 +49,15 @@ def frame_jpeg(video: Video, index: int) -> bytes:
 
 
 def _coco_pictures(job: Job) -> list[str]:
-    """The frames that are written beside masks.json, since they have no files of their own."""
-    return [] if _frame_files(job.video) else [f"images/{stem}.jpg" for stem in job.video.names]
+    """List the frames that are written beside masks.json, since they have no files of their own.
+
+    The frames of a video get the names by which a CVAT task knows them.
+    """
+    video = job.video
+    if _frame_files(video):
+        return []
+    stems = video.names if video.has_frame_files else [f"frame_{number:06d}" for number in video.numbers]
+    return [f"images/{stem}.jpg" for stem in stems]
 
 
 def _coco_file_names(job: Job, folder: Path) -> list[str]:

@@ -1,6 +1,7 @@
 """An output folder in which a run replaces an earlier one, and harms nothing else."""
 
 import contextlib
+import filecmp
 import itertools
 import json
 import os
@@ -105,11 +106,7 @@ class Destination:
         return self.folder / _STAGE / f"{name}{_STAGED}" if name in self._waiting else self.folder / name
 
     def write(self, name: str, content: bytes) -> None:
-        """Write one file. An earlier file with the same content stays as it is."""
-        with contextlib.suppress(OSError):
-            if name in self._versions and (self.folder / name).read_bytes() == content:
-                self._waiting.pop(name, None)
-                return
+        """Write one file."""
         with atomic_file(self.path(name), durable=False) as file:
             file.write(content)
 
@@ -127,30 +124,32 @@ class Destination:
     def commit(self, records: Mapping[str, bytes] | None = None) -> None:
         """Put the new result in the place of the earlier one: all of it, or nothing.
 
-        `records` are the contents of hidden files, by name, that change along with it.
+        A file whose content is the same stays as it is. `records` are the contents of hidden files,
+        by name, that change along with the result.
         """
         self._rescue_edited()
         records = dict(records or {})
         if self._listed:
             ledger = {name: value for name, value in self._ledger.items() if name not in self.stale}
-            ledger |= {name: self._checksum_after_commit(name) for name in self._listed}
+            ledger |= {name: _checksums(self.path(name), name)[-1] for name in self._listed}
             records[_LEDGER] = json.dumps(ledger).encode()
         for name, content in records.items():
             self._waiting[name] = None
             self.write(name, content)
-        if self._waiting or self.stale:
-            replace_all(self.folder, {name: self.path(name) for name in self._waiting}, self.stale)
+        changed = {name: self.path(name) for name in self._waiting if not self._is_unchanged(name)}
+        if changed or self.stale:
+            replace_all(self.folder, changed, self.stale)
         self._discard()
 
     def is_earlier_output(self, name: str) -> bool:
         """Return whether an export wrote the file `name`, and it is not an input of this one."""
         return self._is_ours(name) and _identity(self.folder / name) not in self._inputs
 
-    def _checksum_after_commit(self, name: str) -> str:
-        """Return a file's checksum. One that stays keeps its old one, so that an edit is noticed later."""
-        if name not in self._waiting and name in self._ledger:
-            return self._ledger[name]
-        return _checksums(self.path(name), name)[-1]
+    def _is_unchanged(self, name: str) -> bool:
+        """Return whether the waiting file `name` has the same content as the file that it would replace."""
+        with contextlib.suppress(OSError):
+            return filecmp.cmp(self.path(name), self.folder / name, shallow=False)
+        return False
 
     def _discard(self) -> None:
         """Remove the files that are waiting, and the folders that the export left empty."""

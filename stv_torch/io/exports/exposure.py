@@ -31,6 +31,8 @@ class Exposure:
     def findings(self) -> list[str]:
         """Return a phrase for each object that may show, or with `invert` may let something else show."""
         job = self._job
+        if not job.ids:
+            return [] if job.invert else ["there are no objects, so nothing is hidden"]
         phrases = []
         for row, key in enumerate(job.ids):
             if job.invert:  # An empty mask shows nothing.

@@ -43,7 +43,7 @@ _PARTS = {
 }
 FORMATS = tuple(_PARTS)
 _HIDING = ("blur", "pixelate", "fill")
-_WITH_EDGE = ("cutout", "matte", "prores", *_HIDING)
+SHAPED_BY_EDGE = ("cutout", "matte", "prores", *_HIDING)  # by grow and feather
 _NAMES = "objects.json"
 
 
@@ -104,6 +104,7 @@ class Export:
         self._exposure = Exposure(job) if set(formats) & set(_HIDING) else None
         self._checksum = zlib.crc32(json.dumps([video.first, self._names()]).encode())
         self._added = 0
+        self.warnings: list[str] = []  # about the finished export; they are also given as InputWarning
 
     def all_or_nothing(self) -> Self:
         """Keep even the PNGs of a first export back until the end, so that a stopped one leaves no file."""
@@ -139,7 +140,8 @@ class Export:
                     raise InputError("this stream is used up; start a new one to save it")
             if self._job.labels:
                 destination.write(_NAMES, json.dumps(self._names(), indent=1).encode())
-            history = read_history(destination.folder) | self._entries()
+            earlier = read_history(destination.folder)
+            history = {name: earlier[name] for name in earlier if name not in self.files} | self._entries()
             destination.commit({HISTORY_FILE: encode_history(history)})
             self._leave_warnings(messages, history)
 
@@ -161,8 +163,8 @@ class Export:
         entries = {}
         for name, files in self.files.items():
             options = {
-                "grow": job.grow if name in _WITH_EDGE else 0.0,
-                "feather": job.feather if name in _WITH_EDGE else 0.0,
+                "grow": job.grow if name in SHAPED_BY_EDGE else 0.0,
+                "feather": job.feather if name in SHAPED_BY_EDGE else 0.0,
                 "objects": job.ids if self._has_choice else None,
                 "invert": job.invert and name in _HIDING,
             }
@@ -189,6 +191,7 @@ class Export:
         if self._exposure and (phrases := self._exposure.findings()):
             videos = ", ".join(self.files[name][0] for name in _HIDING if name in self.files)
             messages[videos] = f"{folder}: check {videos} before you share: {'; '.join(phrases)}"
+        self.warnings = list(messages.values())
 
 
 def _files(name: str, job: Job) -> list[str]:
@@ -228,8 +231,8 @@ def _check_options(formats: Sequence[str], grow: float, feather: float, invert: 
     check_edge(grow, feather)
     if invert and not set(formats) & set(_HIDING):
         raise InputError(f"invert applies only to the exports {', '.join(_HIDING)}; export one of those")
-    if (grow or feather) and not set(formats) & set(_WITH_EDGE):
-        message = f"grow and feather only shape the exports {', '.join(_WITH_EDGE)}; export one of those"
+    if (grow or feather) and not set(formats) & set(SHAPED_BY_EDGE):
+        message = f"grow and feather only shape the exports {', '.join(SHAPED_BY_EDGE)}; export one of those"
         warnings.warn(message, InputWarning, stacklevel=3)
     if grow < 0 and set(formats) & set(_HIDING):
         message = f"a negative grow does not apply to {', '.join(_HIDING)}, which would show an object's edge"

@@ -86,7 +86,8 @@ class Frame:
     def alpha(self, key: int | None, dtype: np.dtype) -> np.ndarray:
         """(H, W) the matte of an object, or of all if `key` is None, over the whole range of `dtype`."""
         with own_modes(self._job.device):
-            return _quantised(self._matte(key).alpha, dtype)
+            alpha = _quantised(self._matte(key).alpha, dtype)
+        return alpha if self._rgba is None else np.minimum(alpha, _narrowed(self._rgba[..., 3], dtype))
 
     def cut_out(self, key: int, pixels: np.ndarray) -> np.ndarray:
         """(H, W, 4): `pixels` with an object's matte, and the background's colour taken out of its edge."""
@@ -96,6 +97,9 @@ class Frame:
             values = torch.from_numpy(pixels[matte.window] / np.float32(np.iinfo(pixels.dtype).max))
             colours = matte.unmixed(upload(values, self._job.device).permute(2, 0, 1))
             result[matte.window][..., :3] = _quantised(colours.permute(1, 2, 0), pixels.dtype)
+        if self._rgba is not None:  # There, `pixels` are mixed with the white that the frame was laid on.
+            is_sheer = self._rgba[..., 3] < np.iinfo(np.uint16).max
+            result[is_sheer, :3] = _narrowed(self._rgba[is_sheer, :3], pixels.dtype)
         return result
 
     def _matte(self, key: int | None) -> Matte:
@@ -107,12 +111,21 @@ class Frame:
         return self._mattes[key]
 
     @cached_property
+    def _rgba(self) -> np.ndarray | None:
+        return self._job.video.read_rgba(self.index)
+
+    @cached_property
     def _picture(self) -> Tensor:
         return upload(torch.from_numpy(self._job.video.read(self.index)), self._job.device).permute(2, 0, 1)
 
 
 def _quantised(values: Tensor, dtype: np.dtype) -> np.ndarray:
     return (values * np.iinfo(dtype).max).round_().cpu().numpy().astype(dtype)
+
+
+def _narrowed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Rescale uint16 values to the whole range of `dtype`."""
+    return np.rint(values * np.float32(np.iinfo(dtype).max / np.iinfo(np.uint16).max)).astype(dtype)
 
 
 Write = Callable[[Frame], None]

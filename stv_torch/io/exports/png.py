@@ -43,6 +43,8 @@ def encode_png(
         chunks.append(_chunk(b"pHYs", struct.pack(">IIB", across, round(across * pixel_aspect), 1)))
     if tags is not None and (tags.primaries, tags.curve) != (BT709, BT709):
         chunks.append(_chunk(b"cICP", bytes([tags.primaries, tags.curve, 0, 1])))  # RGB in full range
+    if tags is not None and tags.icc_profile:
+        chunks.append(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(tags.icc_profile)))
     plain = _plain_png(picture)
     body = b"".join([*chunks, plain[_HEADER_END:]])
     return plain[:_HEADER_END] + _seal(plain[:_HEADER_END] + body) + body

@@ -19,6 +19,7 @@ from stv_torch.io.video.frames import Video
 from stv_torch.io.video.tags import BT709, BT2020, Tags
 
 _TICKS = 90_000  # A second has as many, unless another number gives every time exactly.
+_MOST_TICKS_IN_FRAME = 2**31  # MP4 and QuickTime keep a frame's length in 32 bits.
 _BT601_PRIMARIES = (5, 6)  # PAL's and NTSC's.
 _BT601_MATRIX = 6
 _PRORES_COLOURS = slice(22, 25)  # The bytes of a frame's header that state its primaries, curve and matrix.
@@ -69,6 +70,14 @@ def _frame_times(video: Video) -> list[Fraction]:
     return even if is_steady else video.times
 
 
+def _tick(times: list[Fraction]) -> Fraction:
+    """Choose the unit of a file's times, so that they are exact and frames of one length stay so."""
+    exact = math.lcm(*{time.denominator for time in times})
+    lengths = {end - start for start, end in pairwise(times)}
+    usual_fits = _TICKS % exact == 0 and max(lengths) * _TICKS < _MOST_TICKS_IN_FRAME
+    return Fraction(1, exact if not usual_fits and (exact < _TICKS or len(lengths) == 1) else _TICKS)
+
+
 @contextlib.contextmanager
 def video_writer(
     path: Path, video: Video, kind: str, title: str = ""
@@ -80,8 +89,7 @@ def video_writer(
     tags = Tags(timecode=video.tags.timecode) if kind == "matte" else video.tags
     matrix = _matrix_for(tags.primaries)
     times = _frame_times(video)
-    exact = math.lcm(*{time.denominator for time in times})
-    tick = Fraction(1, exact if _TICKS % exact and exact < _TICKS else _TICKS)
+    tick = _tick(times)
     stamps = [round(time / tick) for time in times]
     durations = {start: end - start for start, end in pairwise(stamps)}
     encoding = _encoding(kind, video.size, tags)
