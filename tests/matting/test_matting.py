@@ -100,7 +100,8 @@ def test_where_the_picture_shows_nothing_the_matte_is_the_mask(size, part):
     assert matte.foreground().mul(255).sub(90).abs().max() < 0.5
 
 
-def test_the_laplacian_is_pymattings():
+def test_the_laplacian_is_pymattings(monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # On its first import, pymatting would compile for a minute.
     pymatting = pytest.importorskip("pymatting.laplacian.cf_laplacian")
     random = np.random.default_rng(0)
     picture = random.random((17, 22, 3)) * random.random((17, 22, 1)) ** 4

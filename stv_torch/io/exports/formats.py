@@ -104,7 +104,6 @@ class Export:
         self._exposure = Exposure(job) if set(formats) & set(_HIDING) else None
         self._checksum = zlib.crc32(json.dumps([video.first, self._names()]).encode())
         self._added = 0
-        self.warnings: list[str] = []  # about the finished export; they are also given as InputWarning
 
     def all_or_nothing(self) -> Self:
         """Keep even the PNGs of a first export back until the end, so that a stopped one leaves no file."""
@@ -191,7 +190,6 @@ class Export:
         if self._exposure and (phrases := self._exposure.findings()):
             videos = ", ".join(self.files[name][0] for name in _HIDING if name in self.files)
             messages[videos] = f"{folder}: check {videos} before you share: {'; '.join(phrases)}"
-        self.warnings = list(messages.values())
 
 
 def _files(name: str, job: Job) -> list[str]:
