@@ -4,13 +4,13 @@ import codecs
 import contextlib
 import json
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from stv_torch.errors import InputError, InputWarning
+from stv_torch.errors import InputError
 from stv_torch.io.limits import MOST_TEXT_BYTES, check_file
+from stv_torch.io.warning import warn
 
 _NOT_WESTERN = re.compile(
     r"[^\0-\x7f]{3}|[^\0-\x7f]\\|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])|[\ufffd\u0192\u2020\u2021\u2030]"
@@ -52,8 +52,7 @@ def _from_code_page(content: bytes, path: Path) -> str:
         text, name = next(_readings(content), (western, "Windows-1252"))
     else:
         return western
-    message = f"{path}: its encoding is taken to be {name}; if names look wrong, save it as UTF-8"
-    warnings.warn(message, InputWarning, stacklevel=2)
+    warn(f"{path}: its encoding is taken to be {name}; if names look wrong, save it as UTF-8")
     return text
 
 

@@ -1,6 +1,6 @@
 """The files of labelling tools, as sheets and then as maps of ids."""
 
-import warnings
+import contextlib
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -9,17 +9,20 @@ import numpy as np
 
 from stv_torch.core.grids import Size
 from stv_torch.core.opencv import cv2
-from stv_torch.errors import InputError, InputWarning
+from stv_torch.errors import InputError
 from stv_torch.io.limits import check_objects
 from stv_torch.io.masks.coco import read_coco
 from stv_torch.io.masks.labelme import read_labelme
 from stv_torch.io.masks.legend import NO_LABEL, Legend
+from stv_torch.io.masks.overlaps import paint
 from stv_torch.io.masks.sheets import LEAST_SCORE, Sheet, parsing
 from stv_torch.io.masks.yolo import read_yolo
 from stv_torch.io.text import read_json
+from stv_torch.io.warning import warn
 
 ANNOTATION_SUFFIXES = (".json", ".txt")
 _MOST_SHAPES = 4096
+_XML_HEAD_BYTES = 1024
 
 
 def read_sheets(path: Path) -> list[Sheet]:
@@ -31,6 +34,16 @@ def read_sheets(path: Path) -> list[Sheet]:
         if isinstance(document, dict) and "shapes" in document:
             return [read_labelme(document, path)]
         return read_coco(document, path)
+
+
+def refuse_xml(path: Path) -> None:
+    """Raise InputError if `path` is CVAT's or Pascal VOC's XML, with advice on what to export instead."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        if b"<annotation" in file.read(_XML_HEAD_BYTES).replace(b"\0", b""):
+            raise InputError(
+                f"{path}: is CVAT's or Pascal VOC's XML, which is not read; export COCO, YOLO, "
+                "Ultralytics YOLO or Segmentation mask instead, and unpack the ZIP file"
+            )
 
 
 def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
@@ -45,37 +58,35 @@ def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
         identities = [shape.identity for shape in sheet.shapes]
         check_objects(len({identity.key for identity in identities} - {0, NO_LABEL}), sheet.path)
         numbers = legend.ids_of(identities)
+        # In a file of ours, and for LabelMe's _background_, the order of the shapes is meant as it is.
+        objects = set(numbers) - {0, NO_LABEL} if sheet.speaks_of is None else set()
         ids = None
         if max(numbers, default=0) >= 2**31:
             raise InputError(f"has ids up to {max(numbers)}; give 0 (background) to 2**31 - 1")
         for number, (_, draw) in zip(numbers, drawn, strict=True):
             inside = draw(sheet.size or size)
             ids = np.zeros(inside.shape, np.int32) if ids is None else ids
-            ids[inside] = number
+            paint(ids, inside, number, objects if number in objects else (), legend, sheet.path)
     if ids is None:
         return np.zeros(size, np.int32)
     for (identity, number), count in Counter(zip(identities, numbers, strict=True)).items():
         is_ungrouped = count > 1 and identity.key == (identity.name, None)
         if is_ungrouped and cv2.connectedComponents((ids == number).view(np.uint8))[0] > 2:
-            message = (
+            warn(
                 f"{sheet.path}: the separate shapes called {identity.name!r} are taken as one object; "
                 "if they are several, give each a group id of its own"
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
     return ids
 
 
-def tell_of_skipped(sheet: Sheet) -> None:
-    """Warn of the shapes that are left out. Raise InputError if there are no others."""
+def tell_of_skipped(sheet: Sheet, *, has_company: bool = False) -> None:
+    """Warn of the shapes that are left out. Raise InputError if neither it nor its company has others."""
     if sheet.unlikely:
-        message = (
-            f"{sheet.path}: boxes with a score under {LEAST_SCORE} are left out; remove scores to keep them"
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{sheet.path}: boxes with a score under {LEAST_SCORE} are left out; remove scores to keep them")
     if not sheet.skipped:
         return
     kind = " or ".join(sorted(set(sheet.skipped)))
     fault = f"a {kind} {'without a segmentation ' * (kind == 'box')}has no area"
-    if not sheet.shapes:
+    if not sheet.shapes and not has_company:
         raise InputError(f"{fault}; draw a polygon or a mask")
-    warnings.warn(f"{sheet.path}: {fault}, so {len(sheet.skipped)} left out", InputWarning, stacklevel=2)
+    warn(f"{sheet.path}: {fault}, so {len(sheet.skipped)} left out")

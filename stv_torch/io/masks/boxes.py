@@ -10,6 +10,7 @@ from stv_torch.io.limits import check_objects
 from stv_torch.io.masks.annotations import tell_of_skipped
 from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.masks.sheets import Box, Shape, Sheet, parsing
+from stv_torch.io.warning import warn
 
 
 class GivenBox(NamedTuple):
@@ -41,6 +42,8 @@ def take_boxes(sheet: Sheet, reader: MaskReader) -> tuple[dict[int, Box], Sheet 
             for number, shape in zip(numbers, sheet.shapes, strict=True)
             if number not in boxes and not _only_frames(shape, objects[number], sheet, reader)
         ]
+        if boxes and sheet.has_rotated_boxes:
+            warn(f"{sheet.path}: a rotated box counts as the upright box around it; check the first mask")
         speaks_of = None if sheet.speaks_of is None else sheet.speaks_of - boxes.keys()
         if not shapes:
             tell_of_skipped(sheet)

@@ -1,7 +1,8 @@
 """Masks and boxes in COCO's JSON, which CVAT, Roboflow and Label Studio also write."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,26 @@ from typing import Any
 import numpy as np
 
 from stv_torch.core.grids import Size
+from stv_torch.errors import InputError
 from stv_torch.io.masks.legend import Identity, whole_number
-from stv_torch.io.masks.sheets import Box, Shape, Sheet, points_of, stated_ids, stated_size, text_of
+from stv_torch.io.masks.sheets import (
+    COLLAPSED,
+    Box,
+    Draw,
+    Shape,
+    Sheet,
+    box_around,
+    is_collapsed,
+    is_outline,
+    is_rotated_box,
+    points_of,
+    stated_ids,
+    stated_size,
+    text_of,
+)
 
 _OTHER_TRACKS = ("instance_id", "object_id", "tracking_id", "tracker_id", "trackId")
+_ROUNDING = 0.25  # Pixels, by which the corners of a rotated box may be off.
 
 
 def read_coco(document: Any, path: Path) -> list[Sheet]:
@@ -65,12 +82,9 @@ def _key(value: Any) -> Hashable:
 
 
 def _add_shapes(sheet: Sheet, entries: list[Any], names: dict[Any, str], kinds: dict[Any, str]) -> None:
-    sheet.skipped = ["point" for entry in entries if not entry.get("segmentation") and not entry.get("bbox")]
-    entries = [
-        entry
-        for entry in entries
-        if entry.get("segmentation") or (entry.get("bbox") and not sheet.is_unlikely(entry.get("score")))
-    ]
+    found = [(entry, _geometry(entry, sheet)) for entry in entries]
+    entries = [entry for entry, geometry in found if geometry]
+    geometries = [geometry for _, geometry in found if geometry]
     categories = [_key(entry.get("category_id")) for entry in entries]
     distinct = len(set(categories)) == len(categories)
     numbers = [category for category in categories if isinstance(category, int) and category]
@@ -92,25 +106,57 @@ def _add_shapes(sheet: Sheet, entries: list[Any], names: dict[Any, str], kinds: 
         else:
             identity = Identity((("track",), track), name, wish if cvat is None and own is None else None)
         class_number = category if isinstance(category, int) else None
-        if shape := entry.get("segmentation"):
-            draw = _run_lengths if isinstance(shape, dict) else _polygons
-            sheet.shapes.append(Shape(identity, partial(draw, shape), None, class_number))
-        else:
-            sheet.shapes.append(Shape(identity, None, partial(_box, entry["bbox"]), class_number))
+        sheet.shapes.append(Shape(identity, *geometries[place - 1], class_number))
 
 
-def _box(bbox: Any, _: Size) -> Box:
-    (left, top), (width, height) = points_of(bbox)
-    return left, top, left + width, top + height
+def _geometry(entry: Any, sheet: Sheet) -> tuple[Draw | None, Callable[[Size], Box] | None] | None:
+    """Return an annotation's `draw` and `box`. If it is left out, note why on the sheet and return None."""
+    segmentation = entry.get("segmentation") or []
+    if isinstance(segmentation, dict):
+        if segmentation["counts"]:
+            return partial(_run_lengths, segmentation), None
+    elif outlines := _outlines(segmentation):
+        is_box = len(outlines) == 1 and is_rotated_box(outlines[0], _ROUNDING) and sheet.speaks_of is None
+        sheet.has_rotated_boxes |= is_box
+        return partial(_polygons, outlines), partial(box_around, outlines[0]) if is_box else None
+    if not entry.get("bbox"):
+        sheet.skipped.append(COLLAPSED if segmentation else "point")
+    elif is_collapsed(corners := _corners(entry, sheet)):
+        sheet.skipped.append(COLLAPSED)
+    elif not sheet.is_unlikely(entry.get("score")):
+        return None, partial(box_around, corners)
+    return None
 
 
-def _polygons(polygons: Any, size: Size) -> np.ndarray:
+def _outlines(polygons: Any) -> list[np.ndarray]:
+    """Return the (P, 2) points of each polygon that encloses an area."""
+    listed = polygons if polygons and isinstance(polygons[0], list) else [polygons]
+    return [points for points in map(points_of, listed) if is_outline(points)]
+
+
+def _corners(entry: Any, sheet: Sheet) -> np.ndarray:
+    """Return the (4, 2) corners of a `bbox`. CVAT states an angle, by which it is turned about its centre."""
+    if len(entry["bbox"]) == 5:
+        raise InputError("its boxes are rotated, in a way that tools differ on; export them as polygons")
+    start, extent = points_of(entry["bbox"])
+    corners = start + extent * np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    attributes = entry.get("attributes")
+    degrees = float(attributes.get("rotation") or 0) if isinstance(attributes, dict) else 0
+    if degrees % 180 == 0:
+        return corners
+    sheet.has_rotated_boxes = True
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    centre = corners.mean(0)
+    return (corners - centre) @ np.array([(cos, sin), (-sin, cos)]) + centre
+
+
+def _polygons(outlines: list[np.ndarray], size: Size) -> np.ndarray:
     """COCO's pixel centres lie at half coordinates."""
     from skimage.draw import polygon
 
     mask = np.zeros(size, bool)
-    for outline in polygons if isinstance(polygons[0], list) else [polygons]:
-        x, y = (points_of(outline) - 0.5).T
+    for outline in outlines:
+        x, y = (outline - 0.5).T
         mask[polygon(y, x, size)] = True
     return mask
 

@@ -1,6 +1,5 @@
 """All the masks that a caller has given for one video, by frame, with one id for each object."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -8,16 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stv_torch.errors import InputError, InputWarning
+from stv_torch.errors import InputError
 from stv_torch.io.masks.boxes import GivenBox, take_boxes
 from stv_torch.io.masks.legend import Identity
 from stv_torch.io.masks.linking import link_by_position, note_classes, untracked_classes
+from stv_torch.io.masks.overlaps import paint
 from stv_torch.io.masks.pictures import looks_inverted
 from stv_torch.io.masks.placing import Placer
 from stv_torch.io.masks.reader import Mask, MaskReader
 from stv_torch.io.masks.sheets import Box, Sheet
-from stv_torch.io.masks.sources import Part, parts_of
+from stv_torch.io.masks.sources import Part, may_be_unannotated, parts_of
 from stv_torch.io.video.frames import Video
+from stv_torch.io.warning import merged_warnings, warn
 
 _BLANK = 6  # Levels of 255 between the darkest and the brightest pixel.
 
@@ -32,6 +33,7 @@ class GivenMask(NamedTuple):
     owners: set[int]  # the objects that have a mask of their own, though it may be empty
 
 
+@merged_warnings()
 def read_masks_and_boxes(
     sources: Mapping[int | None, Any], video: Video, reader: MaskReader
 ) -> tuple[dict[int, GivenMask], list[GivenBox]]:
@@ -56,19 +58,48 @@ def read_masks_and_boxes(
         given[frame] = found = joined(own, reader)
         if own[0].owner is None and reader.was_unnumbered and len(own) == 1 and seen - {1}:
             number = video.numbers[frame]
-            _warn(
+            warn(
                 f"{found.name}: does not say which object it shows, so it is object 1, among {sorted(seen)}; "
                 f"to say which, give --keyframe {number}:ID=MASK or {{{number}: {{id: mask}}}}"
             )
         if looks_inverted(found.mask.ids):
-            _warn(f"{found.name}: most of its border is object, so it may be inverted; the background is 0")
+            warn(f"{found.name}: most of its border is object, so it may be inverted; the background is 0")
         seen |= found.present
+    _settle_empty_files(given, {at: own for at, own in parts.items() if at not in sources}, video)
     placer.warn()
     note_classes({at: _sheets([p for p in own if not p.owner]) for at, own in parts.items()}, reader.legend)
     if not reader.legend.detected:
         warn_of_order(every)
     _warn_of_frames(given, video, reader.files)
     return given, boxes
+
+
+def _settle_empty_files(given: dict[int, GivenMask], placed: dict[int, list[Part]], video: Video) -> None:
+    """Decide what the empty files among those `placed` by name mean, and warn of it.
+
+    Many tools write a file for every frame, annotated or not. If most files are empty, they are removed
+    from `given`. A few empty ones among many say that the objects are absent.
+    """
+    empty = [
+        frame
+        for frame, parts in placed.items()
+        if frame in given and not given[frame].present and all(map(may_be_unannotated, parts))
+    ]
+    if not 0 < len(empty) < len(placed):
+        return
+    fact = f"{given[empty[0]].name}: is empty" + f", like {len(empty) - 1} more" * (len(empty) > 1)
+    if 2 * len(empty) <= len(placed):
+        warn(
+            f"{fact}, so the objects count as absent there; remove the files of frames that nobody annotated"
+        )
+        return
+    number = video.numbers[empty[0]]
+    warn(
+        f"{fact}, so those frames count as not annotated; where objects are absent, give the empty file "
+        f"with --keyframe {number}=FILE or {{{number}: mask}}"
+    )
+    for frame in empty:
+        del given[frame]
 
 
 def _parts_by_frame(sources: Mapping[int | None, Any], placer: Placer) -> dict[int, list[Part]]:
@@ -142,14 +173,15 @@ def joined(parts: list[Part], reader: MaskReader) -> GivenMask:
     """One mask from the parts of a frame. Where they overlap, the later one has the pixel."""
     ids = unlabelled = np.zeros((), bool)
     spoken: set[int] | None = set()
-    owners = set()
+    owners = set[int]()
     for part in parts:
         if part.owner is None:
             ids, unlabelled = reader.read(part.source, part.name)
             spoken = part.source.speaks_of if isinstance(part.source, Sheet) else None
             continue
         inside, unsure, number = _one_object(part, part.owner, reader)
-        ids = np.where(inside, np.int32(number), np.where(ids == number, np.int32(0), ids))
+        ids = np.where(np.broadcast_to(ids == number, inside.shape), np.int32(0), ids)
+        paint(ids, inside, number, owners, reader.legend, part.name)
         unlabelled = (unlabelled | unsure) & (ids == 0)
         owners.add(number)
     present = set(np.unique(ids).tolist()) - {0}
@@ -163,7 +195,7 @@ def read_alone(source: Any, frame: int, video: Video, name: str) -> np.ndarray:
     found = joined(parts_of(source, frame, placer, name)[frame], MaskReader.of(video))
     placer.warn()
     if len(found.present) > 1:
-        _warn(f"{found.name}: its objects {sorted(found.present)} are taken as one; give a mask for each")
+        warn(f"{found.name}: its objects {sorted(found.present)} are taken as one; give a mask for each")
     return found.mask.ids > 0
 
 
@@ -199,7 +231,7 @@ def _chosen(
 def warn_of_order(parts: list[Part]) -> None:
     """Warn if only their positions tell which objects are the same on different frames."""
     for sheet in list(untracked_classes(_sheets(parts)).values())[:1]:
-        _warn(
+        warn(
             f"{sheet.path}: objects of one class have no track_id or group, so they are matched between "
             "frames by position and may swap; export tracks, or give one frame"
         )
@@ -211,14 +243,10 @@ def _sheets(parts: list[Part]) -> list[Sheet]:
 
 def _warn_of_frames(given: dict[int, GivenMask], video: Video, files: list[Path]) -> None:
     for path in sorted(set(files) & set(video.files))[:1]:
-        _warn(f"{path}: is a mask, but was also taken for a frame; move it out of the frames' folder")
+        warn(f"{path}: is a mask, but was also taken for a frame; move it out of the frames' folder")
     for frame in [frame for frame, found in given.items() if found.present][:1]:
         if np.ptp(video.read(frame)[::2, ::2].transpose(2, 0, 1).reshape(3, -1), axis=1).max() <= _BLANK:
-            _warn(
+            warn(
                 f"{given[frame].name}: frame {video.numbers[frame]} is blank, all black or of one colour, so "
                 "it shows no object; give the frame that the mask was drawn on, with --frame N or {N: mask}"
             )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -52,6 +52,18 @@ def ids_in_layers(layers: np.ndarray) -> np.ndarray:
     return ids
 
 
+def is_painted_stack(values: np.ndarray) -> bool:
+    """Return whether (T, H, W) values are a viewer's labels, painted on some frames, and not objects."""
+    is_painted = values.any((1, 2))
+    may_be_colours = len(values) in (3, 4) and values.dtype == np.uint8 and values.max() == 255
+    if is_painted.all() or not is_painted.any() or may_be_colours:
+        return False
+    if 2 * is_painted.sum() <= len(values):
+        return True
+    layers = as_layers(values, None)
+    return layers is None or follows_one_object(layers[is_painted])
+
+
 def follows_one_object(layers: np.ndarray) -> bool:
     """Whether each layer overlaps the next by much, as the masks of a video's frames do."""
     shared = (layers[1:] & layers[:-1]).sum((1, 2))

@@ -1,15 +1,14 @@
 """Which objects a picture shows: by its alpha, its grey levels or its colours."""
 
-import warnings
-
 import numpy as np
 
 from stv_torch.core.opencv import cv2
-from stv_torch.errors import InputWarning
 from stv_torch.io.limits import check_objects
 from stv_torch.io.masks.flat_colours import SAME_COLOUR, exact_colours, flat_colours, has_soft_edges
 from stv_torch.io.masks.legend import NO_LABEL, Legend
+from stv_torch.io.masks.trimaps import is_trimap, object_in_trimap
 from stv_torch.io.palette import UNLABELLED, davis_palette
+from stv_torch.io.warning import warn
 
 
 def ids_in_picture(pixels: np.ndarray, legend: Legend, name: object, *, lossy: bool = False) -> np.ndarray:
@@ -25,6 +24,12 @@ def ids_in_picture(pixels: np.ndarray, legend: Legend, name: object, *, lossy: b
     if (pixels == pixels[..., :1]).all():
         pixels = pixels[..., :1]
     pixels = np.ascontiguousarray(pixels)
+    if pixels.shape[2] == 1 and is_trimap(pixels[..., 0]):
+        warn(
+            f"{name}: is taken as a trimap, so it is one object with its edge in the middle of the grey; "
+            "if grey is another object, give each a colour"
+        )
+        return object_in_trimap(pixels[..., 0])
     if lossy or (_may_be_painted(pixels) and has_soft_edges(pixels)):
         colours, choice = flat_colours(pixels, name)
         if len(colours) == 2 and np.ptp(colours, axis=1).max() <= SAME_COLOUR:
@@ -50,11 +55,10 @@ def _from_colours(
     for index in np.delete(np.arange(len(colours)), background)[::-1]:
         known = legend.known_colour(colours[index], tolerance)
         if known is None and not is_standard and uncoloured:
-            message = (
+            warn(
                 f"{name}: its colours are taken as new objects, as objects {sorted(uncoloured)} have none; "
                 "to correct those, use their ids or say which object it is, with {id: mask}"
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
             uncoloured = set()
         is_davis = is_standard and known is None
         ids[index] = (
@@ -110,5 +114,4 @@ def _are_known(opaque: np.ndarray, legend: Legend) -> bool:
 
 def _warn_of_layers(opaque: np.ndarray, name: object) -> None:
     if 1 < len(exact_colours(opaque)[0]) <= 16:
-        message = f"{name}: all that is opaque is one object; for one object a colour, flatten it onto black"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{name}: all that is opaque is one object; for one object a colour, flatten it onto black")

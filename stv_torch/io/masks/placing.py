@@ -1,25 +1,15 @@
 """Putting masks on the frames that they name, or saying why not."""
 
-import base64
-import contextlib
-import io
 import re
-import warnings
 from collections.abc import Sequence
-from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
-import numpy as np
-from PIL import Image
-
-from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import open_image
-from stv_torch.io.limits import check_size
+from stv_torch.errors import InputError
 from stv_torch.io.masks.frame_names import FrameNames, is_of_ultralytics, number_in, stem_of
 from stv_torch.io.masks.sheets import Sheet
+from stv_torch.io.masks.stills import better_frames, choose_frame, shows, still_of
 from stv_torch.io.video.frames import Video
-
-_THUMBNAIL = (96, 96)
+from stv_torch.io.warning import warn
 
 
 class Named(NamedTuple):
@@ -40,14 +30,21 @@ class Placer:
 
     def __init__(self, video: Video) -> None:
         self.video = video.whole
+        self.excerpt = video
         self.numbers = video.numbers
+        # Outside a range, a folder's frames have not been checked, and an iterator's are gone.
+        self._readable = range(len(self.video)) if video.path and video.path.is_file() else video.numbers
         self.names = FrameNames(video.whole)
         self._doubts: list[str] = []
+
+    def doubt(self, message: str) -> None:
+        """Keep a warning for `warn`."""
+        self._doubts.append(message)
 
     def warn(self) -> None:
         """Tell of all that was doubtful. This waits until the masks have proved readable."""
         for message in self._doubts:
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
 
     def place(self, masks: Sequence[Named], frame: int | None, origin: object) -> dict[int, Any]:
         """The sources by the frame's index. If the caller has given a `frame`, only the one for that."""
@@ -64,7 +61,7 @@ class Placer:
                 f"{origin}: is of {which}, and of none in {span}; widen the range, or {_how('N')}"
             )
         if outside:
-            self._doubts.append(f"{origin}: {len(outside)} of its masks lie outside {span}, and are left out")
+            self.doubt(f"{origin}: {len(outside)} of its masks lie outside {span}, and are left out")
         return {at - self.numbers.start: source for at, source in sources.items() if at in self.numbers}
 
     def _by_number(self, masks: Sequence[Named], frame: int | None, origin: object) -> dict[int, Any]:
@@ -75,20 +72,24 @@ class Placer:
         if counted and (shift := self._shift_by_picture(masks, frames)) is not None:
             frames = _shifted(frames, shift)
             counted = False
+        is_overruled = frame is not None and len(masks) == 1
+        if not is_overruled and (moved := self._moved_by_picture(masks, frames, origin)):
+            frames = moved
+            counted = False
+            if frame is None:
+                return {at: mask.source for at, mask in zip(frames, masks, strict=True) if at is not None}
         if placing.from_one and (self.names.are_own if len(masks) > 1 else frame is None):
-            self._doubts.append(
-                f"{origin}: its numbers are taken to count from 1, as they go past the last frame"
-            )
+            self.doubt(f"{origin}: its numbers are taken to count from 1, as they go past the last frame")
         used = [index for index, mask in enumerate(masks) if not mask.optional] or [0]
         if placing.guessed and len(masks) == 1:
             if frame is None and frames[0] not in (None, self.numbers.start):
-                self._doubts.append(
+                self.doubt(
                     f"{origin}: its name may mean frame {frames[0]}, but it is used on the first; "
                     f"to move it, {_how(frames[0])}"
                 )
             return {self.numbers.start if frame is None else frame: masks[0].source}
         if placing.guessed:
-            self._doubts.append(
+            self.doubt(
                 f"{origin}: its files, such as {masks[0].image!r}, are taken to be of this video, "
                 "and to count its frames as Ultralytics does"
             )
@@ -111,7 +112,7 @@ class Placer:
             if (at := frames[index]) is not None and placed.setdefault(at, masks[index]) is not masks[index]:
                 raise _twice(origin, placed[at], masks[index], at)
         if lost := [masks[index].image for index in used if frames[index] is None]:
-            self._doubts.append(
+            self.doubt(
                 f"{origin}: {len(lost)} of its images, such as {lost[0]!r}, are no frames, and are left out"
             )
         return {at: mask.source for at, mask in placed.items()}
@@ -132,7 +133,7 @@ class Placer:
         if others:
             raise _twice(origin, first, others[0], frame)
         if counted and frame + 1 in frames:
-            self._doubts.append(
+            self.doubt(
                 f"{origin}: {first.image!r} is used for frame {frame}, but the file does not show whether it "
                 "counts from 0 or from 1; give the folder of the frames that were annotated to be sure"
             )
@@ -140,7 +141,7 @@ class Placer:
 
     def _guess_count(self, frames: list[int | None], origin: object) -> list[int | None]:
         start = int(1 in frames)  # Whoever annotates several frames begins with the first.
-        self._doubts.append(
+        self.doubt(
             f"{origin}: its frames are taken to count from {start}, but may count from {1 - start}; "
             "give the folder of the frames that were annotated to be sure"
         )
@@ -156,67 +157,73 @@ class Placer:
         first = self.numbers.start
         if named is None:
             if frame is None and (number_in(mask.image) not in (None, 0) or is_of_ultralytics(mask.image)):
-                self._doubts.append(
-                    f"{says} is no frame of the video, so it is used on the first; else {_how('N')}"
-                )
+                self.doubt(f"{says} is no frame of the video, so it is used on the first; else {_how('N')}")
             elif frame is None and (
                 hint := re.fullmatch(r"mask[-_ ]([2-9]|[1-9][0-9])", stem_of(mask.image))
             ):
-                self._doubts.append(
+                self.doubt(
                     f"{origin}: is used on the first frame; if it is of frame {hint[1]}, {_how(hint[1])}"
                 )
             return first if frame is None else frame
         if frame is not None:
             if frame not in (named, named - counted):
-                self._doubts.append(f"{says} means frame {named}, but it is used on frame {frame}, as given")
+                self.doubt(f"{says} means frame {named}, but it is used on frame {frame}, as given")
             return frame
         # An array may begin anywhere in its clip, and 1 is the first frame to many tools.
         is_anywhere = not self.video.files and not _is_ours(mask) and len(self.numbers) == len(self.video)
         if named != first and (is_anywhere or (counted and named == first + 1)):
-            self._doubts.append(
+            self.doubt(
                 f"{says} may mean frame {named}, but it is used on the first; to move it, {_how(named)}"
             )
             return first
         if counted and named != first:
-            self._doubts.append(
-                f"{says} is taken to mean frame {named}; if it counts from 1, {_how(named - 1)}"
-            )
+            self.doubt(f"{says} is taken to mean frame {named}; if it counts from 1, {_how(named - 1)}")
         return named
 
     def _shift_by_picture(self, masks: Sequence[Named], frames: list[int | None]) -> int | None:
-        """0 or 1: where the numbers begin, if an annotated picture is at hand and clearly one of the two."""
+        """Return 0 or 1, where the numbers begin, if an annotated picture is at hand and shows it."""
         for mask, frame in list(zip(masks, frames, strict=True))[:3]:
-            if not frame or not isinstance(mask.source, Sheet):
+            if frame not in self._readable[1:] or (still := still_of(mask.source, self.video)) is None:
                 continue
-            can_be_read = frame in self.numbers[1:] or (self.video.path and self.video.path.is_file())
-            if can_be_read and (picture := _picture_of(mask.source)) is not None:
-                shown = (_thumbnail(Image.fromarray(self.video.read(frame - shift))) for shift in (0, 1))
-                gaps = [np.square(picture - other).mean() for other in shown]
-                if 2 * min(gaps) < max(gaps):
-                    return int(np.argmin(gaps))
+            assert frame is not None
+            if (shown := choose_frame(still, (frame - 1, frame), self.video)) is not None:
+                return frame - shown
         return None
+
+    def _moved_by_picture(
+        self, masks: Sequence[Named], frames: list[int | None], origin: object
+    ) -> list[int | None] | None:
+        """Return the frames that the annotated pictures show, if those are not the `frames` that they name.
+
+        That happens when every n-th frame is saved for labelling, and the files are numbered anew.
+        """
+        named = {
+            index: at
+            for index, at in enumerate(frames)
+            if at is not None and at in self._readable and not masks[index].optional
+        }
+        if not named or any(map(_is_ours, masks)):
+            return None
+        last = max(named, key=named.__getitem__)
+        still = still_of(masks[last].source, self.video)
+        if still is None or shows(still, named[last], self.video, self._readable):
+            return None
+        stills = {i: own for i in named if (own := still_of(masks[i].source, self.video)) is not None}
+        found = better_frames(list(stills.values()), [named[i] for i in stills], self.video, self._readable)
+        if found is None:
+            return None
+        moved = dict(zip(stills, found, strict=True))
+        example = max(moved, key=lambda index: abs(moved[index] - named[index]))
+        image = masks[example].image
+        fact = f"{origin}: the picture of {image!r} shows frame {moved[example]}, not {named[example]}"
+        if len(stills) < len(named):
+            raise InputError(f"{fact}, and others are missing; name the files by the frames that they show")
+        self.doubt(f"{fact}, so each label goes to the frame that its picture shows")
+        return [moved.get(index) for index in range(len(masks))]
 
 
 def _is_ours(mask: Named) -> bool:
     return isinstance(mask.source, Sheet) and mask.source.speaks_of is not None
-
-
-def _picture_of(sheet: Sheet) -> np.ndarray | None:
-    with contextlib.suppress(OSError, TypeError, ValueError, Image.DecompressionBombError):
-        if sheet.embedded:
-            image = Image.open(io.BytesIO(base64.b64decode(sheet.embedded)), formats=["JPEG", "PNG"])
-            check_size(image.height, image.width, sheet.path)
-            return _thumbnail(image)
-        if not (name := PureWindowsPath(sheet.image)).anchor:
-            path = sheet.path.parent / Path(*name.parts)
-            if path.is_file():
-                with open_image(path) as picture:
-                    return _thumbnail(picture)
-    return None
-
-
-def _thumbnail(image: Image.Image) -> np.ndarray:
-    return np.asarray(image.convert("L").resize(_THUMBNAIL, Image.Resampling.BOX), float)
 
 
 def _shifted(frames: list[int | None], shift: int) -> list[int | None]:

@@ -1,7 +1,6 @@
 """Masks in every form that users bring, as maps of object ids."""
 
 import contextlib
-import warnings
 from fractions import Fraction
 from os import PathLike
 from pathlib import Path
@@ -12,18 +11,21 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from stv_torch.core.grids import Size
-from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import IMAGE_SUFFIXES, OBJECTS_FIELD, as_array, open_image, upright
+from stv_torch.errors import InputError
+from stv_torch.io.images import IMAGE_SUFFIXES, OBJECTS_FIELD, PLATE_SUFFIXES, as_array, open_image, upright
 from stv_torch.io.limits import MOST_MASK_BYTES, check_file, check_objects, check_size
-from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, draw_sheet, read_sheets
+from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, draw_sheet, read_sheets, refuse_xml
 from stv_torch.io.masks.flat_colours import has_soft_edges
 from stv_torch.io.masks.layers import as_layers, follows_one_object, ids_in_layers
 from stv_torch.io.masks.legend import NO_LABEL, Legend
+from stv_torch.io.masks.mattes import MatteFrame
 from stv_torch.io.masks.pictures import ids_in_picture
 from stv_torch.io.masks.sheets import Sheet
+from stv_torch.io.masks.trimaps import is_trimap
 from stv_torch.io.palette import UNLABELLED, davis_palette
 from stv_torch.io.tiff import read_labels
 from stv_torch.io.video.frames import Video
+from stv_torch.io.warning import warn
 
 _SWAPPED = "(are the video and the mask swapped?)"
 _ASPECT_TOLERANCE = 0.02
@@ -66,7 +68,7 @@ class MaskReader:
         reader.legend.colours = dict(self.legend.colours)
         return reader
 
-    def read(self, source: MaskSource | Sheet, name: object = "the mask") -> Mask:
+    def read(self, source: MaskSource | Sheet | MatteFrame, name: object = "the mask") -> Mask:
         """`name` is for errors about an array."""
         if isinstance(source, Mask):
             ids = np.where(source.unlabelled, NO_LABEL, source.ids)
@@ -74,6 +76,10 @@ class MaskReader:
             ids = draw_sheet(source, self.size or (0, 0), self.legend)
             name = source.path
             self.files.append(source.path.absolute())
+        elif isinstance(source, MatteFrame):
+            name = source.video.path
+            ids = ids_in_picture(source.pixels(), self.legend, name, lossy=True)
+            self.files += source.video.files
         elif isinstance(source, str | PathLike):
             name = path = Path(source)
             ids = self._from_file(path)
@@ -105,10 +111,18 @@ class MaskReader:
         aspect = float(self._pixel_aspect)
         shown = [(height, width * aspect), (height / aspect, width)]
         if self._pixel_aspect == 1 or all(abs(size[0] - h) + abs(size[1] - w) > 2 for h, w in shown):
-            warnings.warn(f"{sizes}, so it was resized", InputWarning, stacklevel=2)
+            warn(f"{sizes}, so it was resized")
 
     def _from_file(self, path: Path) -> np.ndarray:
         suffix = path.suffix.lower()
+        if suffix in PLATE_SUFFIXES:
+            from stv_torch.io.video.plates.video import read_matte  # PyAV loads all of FFmpeg.
+
+            return self._from_array(read_matte(path), path)
+        if suffix == ".xml":
+            refuse_xml(path)
+        if suffix == ".zip":
+            raise InputError(f"{path}: is an archive; unpack it, and give the label file or its folder")
         if path.is_dir() or (
             path.is_file() and suffix not in {*IMAGE_SUFFIXES, *ANNOTATION_SUFFIXES, ".npy", ""}
         ):
@@ -167,6 +181,9 @@ class MaskReader:
             return ids
         if set(used.tolist()) <= {0, UNLABELLED}:
             return ids > 0
+        is_grey = not np.ptp(palette[used], axis=1).any()
+        if is_grey and OBJECTS_FIELD not in image.info and is_trimap(palette[indices, 0]):
+            return None
         self.legend.palette[used] = palette[used]
         self._note_colours({n: tuple(palette[n].tolist()) for n in used.tolist() if 0 < n < UNLABELLED}, name)
         return np.where(ids == UNLABELLED, NO_LABEL, ids)
@@ -176,11 +193,10 @@ class MaskReader:
             if any(colour) and list(colours.values()).count(colour) == 1:
                 known = self.legend.colours.setdefault(colour, number)
                 if known != number and name is not None:
-                    message = (
+                    warn(
                         f"{name}: object {number} has the colour of another mask's object {known}, but the "
                         "index counts; if an editor has reordered the palette, save the mask as RGB"
                     )
-                    warnings.warn(message, InputWarning, stacklevel=2)
 
     def _from_array(self, source: Any, name: object) -> np.ndarray:
         values = _numbers(source, name)
@@ -204,6 +220,9 @@ class MaskReader:
         return self._from_values(values, name)
 
     def _from_values(self, values: np.ndarray, name: object) -> np.ndarray:
+        if values.shape[2] == 1 and values.min() == 0 and (white := float(values.max())) in (1, 65535):
+            levels = np.rint(values * (255 / white)).astype(np.uint8)
+            values = levels if is_trimap(levels[..., 0]) else values
         if values.dtype.kind == "f":
             low, high = values.min(), values.max()
             if low >= 0 and high <= 1 + 1e-3:

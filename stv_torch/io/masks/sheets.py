@@ -16,15 +16,18 @@ from stv_torch.io.masks.legend import Identity, whole_number
 
 _FAULTS = (ArithmeticError, AttributeError, LookupError, OSError, SyntaxError, TypeError, ValueError)
 LEAST_SCORE = 0.25  # Detectors also list their wildest guesses. This is where their own viewers cut.
+COLLAPSED = "collapsed shape"  # What messages call a polygon, circle or box that encloses nothing.
+_MOST_SHARE = 1.1  # Coordinates up to this are shares of the image. A detector may overshoot 1.
 
 Box: TypeAlias = tuple[float, float, float, float]  # (x0, y0, x1, y1) in pixels
+Draw: TypeAlias = Callable[[Size], np.ndarray]  # makes (H, W) bool for an image of that size
 
 
 class Shape(NamedTuple):
     """A part of an object, or a box around it. Both functions are given the image's size."""
 
     identity: Identity
-    draw: Callable[[Size], np.ndarray] | None  # makes (H, W) bool; None for a detector's box
+    draw: Draw | None  # None for a detector's box
     box: Callable[[Size], Box] | None = None
     class_number: int | None = None  # as the file counts its classes
 
@@ -39,6 +42,7 @@ class Sheet:
     shapes: list[Shape] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)  # the kinds of the shapes that have no area
     unlikely: int = 0  # how many boxes were left out for their low scores
+    has_rotated_boxes: bool = False
     speaks_of: set[int] | None = None  # where the file lists them; then its frames count from 0
     untracked: Counter[Hashable] = field(default_factory=Counter)  # objects of each class without a track
     classes: dict[int, str] = field(default_factory=dict)  # the name of each class number
@@ -100,6 +104,44 @@ def points_of(values: Any) -> np.ndarray:
     if not (np.abs(points) <= 4 * MOST_SIDE).all():
         raise ValueError("a point is not a number, or far outside the image")
     return points
+
+
+def spans_area(points: np.ndarray) -> bool:
+    """Return whether (P, 2) points are more than a dot or a straight line."""
+    if len(points) < 3:
+        return False
+    steps = points - points[0]
+    longest = steps[np.abs(steps).sum(1).argmax()]
+    return bool((steps[:, 0] * longest[1] != steps[:, 1] * longest[0]).any())
+
+
+def is_outline(points: np.ndarray) -> bool:
+    """Return whether (P, 2) points in pixels enclose an area. Raise InputError if they are not in pixels."""
+    if spans_area(points) and points.max() <= 1 and (points % 1).any():
+        raise InputError("its points seem to be in shares of the image; give them in pixels")
+    return spans_area(points)
+
+
+def is_collapsed(corners: np.ndarray) -> bool:
+    """Return whether the box around (P, 2) corners is thinner than a pixel, as after a slip of the mouse."""
+    if len(corners) < 2:
+        return True
+    side = np.ptp(corners, axis=0).min()
+    return bool(side == 0 or (side < 1 and corners.max() > _MOST_SHARE))
+
+
+def is_rotated_box(points: np.ndarray, tolerance: float) -> bool:
+    """Return whether a polygon is a tilted parallelogram, as a rotated box is at any aspect ratio."""
+    if len(points) != 4 or np.abs(points[0] - points[1] + points[2] - points[3]).max() > tolerance:
+        return False
+    return bool(np.abs(np.diff(points[:3], axis=0)).min() > tolerance)
+
+
+def box_around(points: np.ndarray, _: Size) -> Box:
+    """Return the upright box around (P, 2) points in pixels."""
+    left, top = points.min(0)
+    right, bottom = points.max(0)
+    return left, top, right, bottom
 
 
 def text_of(value: Any) -> str:

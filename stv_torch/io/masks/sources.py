@@ -1,5 +1,6 @@
 """Masks as a caller gives them (files, folders, dicts and lists), taken apart by frame and by object."""
 
+import contextlib
 import json
 import operator
 import re
@@ -14,16 +15,29 @@ from PIL import Image
 from torch import Tensor
 
 from stv_torch.errors import InputError
-from stv_torch.io.images import IMAGE_SUFFIXES, OBJECTS_FIELD, list_files, open_image
-from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, read_sheets
+from stv_torch.io.images import (
+    IMAGE_SUFFIXES,
+    OBJECTS_FIELD,
+    PLATE_SUFFIXES,
+    as_array,
+    list_files,
+    open_image,
+)
+from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, read_sheets, refuse_xml, tell_of_skipped
+from stv_torch.io.masks.flat_colours import SAME_COLOUR
 from stv_torch.io.masks.frame_names import FrameNames, is_of_ultralytics, number_in
+from stv_torch.io.masks.layers import is_painted_stack
 from stv_torch.io.masks.legend import Identity
+from stv_torch.io.masks.mattes import is_footage, matte_frames
 from stv_torch.io.masks.placing import Named, Placer
+from stv_torch.io.masks.sheets import Sheet
 from stv_torch.io.text import read_json
 from stv_torch.io.tiff import read_labels
 from stv_torch.io.video.frames import Video
+from stv_torch.io.warning import merged_warnings
 
 _PER_OBJECT = ("binary", "alpha", "cutout")
+_MOST_CHANNELS = 4
 
 
 class Part(NamedTuple):
@@ -69,7 +83,12 @@ def parts_of(
     name = name or f"the mask of frame {placer.numbers[frame or 0]}"
     if isinstance(source, str | PathLike):
         path = Path(source)
-        return _folder(path, frame, placer) if path.is_dir() else _files([path], path, frame, placer)
+        with merged_warnings():
+            return _folder(path, frame, placer) if path.is_dir() else _file(path, frame, placer)
+    if isinstance(source, np.ndarray | Tensor | list) and (
+        painted := _painted_in_array(source, frame, name, placer)
+    ):
+        return _stack_parts(painted, name, placer)
     if type(source) in (list, tuple) and len(source) > 0 and all(map(_is_one_mask, source)):
         masks = [item["segmentation"] if isinstance(item, Mapping) else item for item in source]
         source = dict(enumerate(masks, 1))
@@ -119,21 +138,25 @@ def _files(paths: list[Path], origin: Path, frame: int | None, placer: Placer) -
                     is_of_ultralytics(image) and path.with_stem(re.sub("[0-9]+$", "0", path.stem)).exists()
                 )
                 masks.append(Named(image, sheet, sheet.speaks_of is not None or has_zeroth))
-        elif len(paths) == 1 and (pages := _pages_by_frame(path, placer)):
-            chosen = pages if frame is None else {frame: pages.get(frame, 0 * next(iter(pages.values())))}
-            return {
-                at: [Part(page, f"{path}, frame {placer.numbers[at]}", file=path)]
-                for at, page in chosen.items()
-            }
         else:  # LabelMe's own converter writes <frame>_json/label.png.
             image = (
                 path.parent.name if path.stem == "label" and path.parent.name.endswith("_json") else path.name
             )
             masks.append(Named(image, path, _listed_in(path) is not None or _has_zeroth(path)))
+    _set_aside_unusable([mask.source for mask in masks if isinstance(mask.source, Sheet)])
     return {
         at: [file_part(source) if isinstance(source, Path) else Part(source, str(source.path))]
         for at, source in placer.place(masks, frame, origin).items()
     }
+
+
+def _set_aside_unusable(sheets: list[Sheet]) -> None:
+    """Among sheets with shapes, one whose shapes all lack an area is no error, and says nothing."""
+    if any(sheet.shapes for sheet in sheets):
+        for sheet in sheets:
+            if sheet.skipped and not sheet.shapes and sheet.speaks_of is None:
+                tell_of_skipped(sheet, has_company=True)
+                sheet.optional = True
 
 
 def _has_zeroth(path: Path) -> bool:
@@ -142,13 +165,64 @@ def _has_zeroth(path: Path) -> bool:
     ).exists()
 
 
-def _pages_by_frame(path: Path, placer: Placer) -> dict[int, np.ndarray]:
-    """The painted pages of a TIFF that has one for each frame, as napari saves its labels."""
-    pages = read_labels(path)
-    if pages is None or pages.ndim != 3 or len(pages) not in (len(placer.video), len(placer.numbers)):
+def _painted_frames(stack: np.ndarray | None, origin: object, placer: Placer) -> dict[int, np.ndarray]:
+    """Return the masks that are not blank, by index, if `stack` has one for each frame, as napari's has."""
+    if stack is None or stack.ndim != 3 or len(stack) not in (len(placer.video), len(placer.numbers)):
         return {}
-    painted = {index: page for index, page in enumerate(pages) if page.any()}
-    return painted if len(pages) == len(placer.numbers) else placer.within_range(painted, path)
+    painted = {index: page for index, page in enumerate(stack) if page.any()}
+    return painted if len(stack) == len(placer.numbers) else placer.within_range(painted, origin)
+
+
+def _painted_in_array(
+    source: Any, frame: int | None, origin: object, placer: Placer
+) -> dict[int, np.ndarray]:
+    """Return `_painted_frames` of an array, a list or a .npy file, unless its layers may be objects."""
+    stack = None
+    with contextlib.suppress(Exception):  # The reader says what is wrong with it.
+        if isinstance(source, Path):
+            source = np.lib.format.open_memmap(source, mode="r")
+        if len(source) in (len(placer.video), len(placer.numbers)):
+            stack = np.stack(list(map(as_array, source))) if isinstance(source, list) else as_array(source)
+            stack = stack.squeeze(tuple(axis for axis in range(1, stack.ndim) if stack.shape[axis] == 1))
+    if stack is None or stack.ndim != 3 or stack.dtype.kind not in "biuf":
+        return {}
+    if min(stack.shape[1:]) <= _MOST_CHANNELS or stack.shape[:2] == placer.video.size:
+        return {}
+    painted = _painted_frames(stack, origin, placer) if is_painted_stack(stack) else {}
+    return painted if frame is None else {at: page for at, page in painted.items() if at == frame}
+
+
+def _stack_parts(
+    painted: dict[int, np.ndarray], origin: object, placer: Placer, file: Path | None = None
+) -> dict[int, list[Part]]:
+    return {
+        at: [Part(page, f"{origin}, frame {placer.numbers[at]}", file=file)] for at, page in painted.items()
+    }
+
+
+def _file(path: Path, frame: int | None, placer: Placer) -> dict[int, list[Part]]:
+    """Take apart one file, which may have a mask for each frame."""
+    if pages := _painted_frames(read_labels(path), path, placer):
+        chosen = pages if frame is None else {frame: pages.get(frame, 0 * next(iter(pages.values())))}
+        return _stack_parts(chosen, path, placer, path)
+    if path.suffix.lower() == ".npy" and (pages := _painted_in_array(path, frame, path, placer)):
+        return _stack_parts(pages, path, placer, path)
+    if not is_footage(path):
+        return _files([path], path, frame, placer)
+    mattes = matte_frames(path, placer.excerpt)
+    if frame is None:
+        frame = next((at for at, matte in enumerate(mattes) if matte.pixels().max() > SAME_COLOUR), 0)
+        placer.doubt(
+            f"{path}: only its matte of frame {placer.numbers[frame]} is used; to use them all, use refine"
+        )
+    return {frame: [Part(mattes[frame], str(path))]}
+
+
+def may_be_unannotated(part: Part) -> bool:
+    """Return whether the part is a file that a tool may have written for a frame that nobody looked at."""
+    if isinstance(part.source, Sheet):
+        return part.source.speaks_of is None and not part.source.shapes
+    return isinstance(part.source, Path) and _listed_in(part.source) is None
 
 
 def file_part(source: Path) -> Part:
@@ -183,10 +257,15 @@ def _folder(folder: Path, frame: int | None, placer: Placer) -> dict[int, list[P
     texts = [path for path in texts if _is_of_a_frame(path, placer) or is_of_ultralytics(path.name)]
     if documents or texts:
         return _files(documents or texts, folder, frame, placer)
-    files = list_files(folder, {*IMAGE_SUFFIXES, ".npy"})
+    files = _mask_files(folder)
+    for xml in list_files(folder, {".xml"})[:1]:
+        if not files or xml.stem in (path.stem for path in files):  # Those are the annotated pictures.
+            refuse_xml(xml)
     if files and folder.name.endswith("_json") and (folder / "label.png").is_file():
         return _files([folder / "label.png"], folder, frame, placer)
     if keyframes := [path for path in files if _is_of_a_frame(path, placer)]:
+        if len(files) == 1:
+            return _file(files[0], frame, placer)
         return _files(keyframes if len(keyframes) > 1 else files, folder, frame, placer)
     members = files or sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
     if not members:
@@ -199,12 +278,16 @@ def _folder(folder: Path, frame: int | None, placer: Placer) -> dict[int, list[P
         owners = [Identity.called(stem) for stem in stems]
     parts = defaultdict[int, list[Part]](list)
     for path, owner in zip(members, owners, strict=True):
-        if not files and not list_files(path, {*IMAGE_SUFFIXES, ".npy"}):
+        if not files and not _mask_files(path):
             raise InputError(f"{path}: holds no masks; give the folder that has them directly in it")
         found = {frame or 0: [Part(path, str(path))]} if files else _folder(path, frame, placer)
         for at, own in found.items():
             parts[at] += [p if p.owner and p.owner.key == owner.key else p._replace(owner=owner) for p in own]
     return parts
+
+
+def _mask_files(folder: Path) -> list[Path]:
+    return list_files(folder, {*IMAGE_SUFFIXES, ".npy"}) or list_files(folder, PLATE_SUFFIXES)
 
 
 def _is_of_a_frame(path: Path, placer: Placer) -> bool:

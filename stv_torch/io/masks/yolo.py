@@ -4,7 +4,6 @@ Ultralytics may end a line with a score, a track, or both, and nothing in the fi
 """
 
 import contextlib
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,13 +12,26 @@ import numpy as np
 
 from stv_torch.core.grids import Size
 from stv_torch.core.opencv import cv2
-from stv_torch.errors import InputError, InputWarning
+from stv_torch.errors import InputError
 from stv_torch.io.masks.legend import Identity, whole_number
-from stv_torch.io.masks.sheets import Box, Shape, Sheet, stated_ids, text_of
+from stv_torch.io.masks.sheets import (
+    COLLAPSED,
+    Box,
+    Shape,
+    Sheet,
+    box_around,
+    is_rotated_box,
+    spans_area,
+    stated_ids,
+    text_of,
+)
 from stv_torch.io.text import read_json, read_text
+from stv_torch.io.warning import warn
 
 TRACKS_FOLDER = "tracks"  # Beside `labels` in an export of ours: for each file, the id of each line.
 _NEAR = 0.05  # Of the image: the vertices of an outline that meets the bottom edge lie so near each other.
+_BOX_LINE = 5  # Numbers: a class, a centre and a size. A shorter line has no shape.
+_ROUNDING = 3e-4  # Of the image: the corners of a rotated box may be off by so much.
 _FEW_VERTICES = 8  # A polygon of fewer may be drawn by hand, with steps of any length.
 
 
@@ -33,19 +45,26 @@ class _Line(NamedTuple):
 def read_yolo(path: Path) -> Sheet:
     """Names come from a `data.yaml` or `classes.txt` above the file. So do the ids of an export of ours."""
     settings = _settings(path)
-    names = settings.get("names") or {}
-    names = dict(enumerate(names)) if isinstance(names, list) else names
+    listed = settings.get("names") or {}
+    names = dict(enumerate(listed)) if isinstance(listed, list) else {int(key): listed[key] for key in listed}
     rows = [row for row in map(str.split, read_text(path).splitlines()) if row]
     classes = _classes_of_objects(settings)
-    lines = _lines(rows, settings, path)
+    lines = _lines([row for row in rows if len(row) >= _BOX_LINE], settings, path)
     sheet = Sheet(path, path.name, speaks_of=stated_ids(list(classes) or None))
-    sheet.classes = {number: text_of(name) for number, name in names.items() if isinstance(number, int)}
+    sheet.classes = {number: text_of(name) for number, name in names.items()}
+    # For a finding too small to outline, Ultralytics writes the class and the score alone.
+    sheet.skipped = [COLLAPSED for row in rows if len(np.array(row, float)) < _BOX_LINE]
+    sheet.has_rotated_boxes = not classes and _are_rotated_boxes(lines)
     for line, own_id in zip(lines, _own_ids(lines, classes, path), strict=True):
         name = text_of(names.get(line.kind))
         is_box = len(line.values) == 4
         if not (np.abs(line.values - 0.5) <= 1).all():
             raise ValueError("its points are not fractions of the image's size")
-        if is_box and sheet.is_unlikely(line.score):
+        points = line.values.reshape(-1, 2)
+        if not classes and not (points[1].all() if is_box else spans_area(points)):
+            sheet.skipped.append(COLLAPSED)
+            continue
+        if (is_box or sheet.has_rotated_boxes) and sheet.is_unlikely(line.score):
             continue
         if own_id or line.track:
             identity = Identity(own_id or line.track, name)
@@ -54,17 +73,24 @@ def read_yolo(path: Path) -> Sheet:
         if is_box:
             sheet.shapes.append(Shape(identity, None, partial(_box, line.values), line.kind))
         else:
-            sheet.shapes.append(Shape(identity, partial(_draw, line.values.reshape(-1, 2)), None, line.kind))
+            box = partial(_box_around, points) if sheet.has_rotated_boxes else None
+            sheet.shapes.append(Shape(identity, partial(_draw, points), box, line.kind))
     return sheet
+
+
+def _are_rotated_boxes(lines: list[_Line]) -> bool:
+    """Return whether the lines are in the OBB format, which lists corners just as a polygon does."""
+    corners = [line.values.reshape(-1, 2) for line in lines]
+    return all(len(own) == 4 for own in corners) and any(is_rotated_box(own, _ROUNDING) for own in corners)
 
 
 def _lines(rows: list[list[str]], settings: Any, path: Path) -> list[_Line]:
     for row in rows:
-        if float(row[0]) < 0 or len(row) < 5:
-            raise ValueError(f"a line begins with {row[0]} and has {len(row)} numbers")
+        if float(row[0]) < 0:
+            raise ValueError(f"a line begins with {row[0]}, which is no class")
     numbers = [np.array(row[1:], float) for row in rows]
     if shape := settings.get("kpt_shape"):  # A pose is a box, and then its keypoints.
-        numbers = [np.delete(values, np.s_[4 : 4 + shape[0] * shape[1]]) for values in numbers]
+        numbers = [np.delete(values, np.s_[4 : 4 + int(shape[0]) * int(shape[1])]) for values in numbers]
     is_ours = "object_ids" in settings or "object_classes" in settings
     is_tracked = not is_ours and _ends_with_tracks(rows, numbers, path)
     lines = []
@@ -99,8 +125,7 @@ def _ends_with_tracks(rows: list[list[str]], numbers: list[np.ndarray], path: Pa
     if len(rows) > 1 or (is_beside_bottom and min(x) - _NEAR <= last[0] <= max(x) + _NEAR):
         return False
     if 2 < len(others) < _FEW_VERTICES:
-        message = f"{path}: '{rows[0][-2]} 1' is taken as a score and a track; if it is a vertex, write 1.0"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{path}: '{rows[0][-2]} 1' is taken as a score and a track; if it is a vertex, write 1.0")
     return True
 
 
@@ -111,7 +136,8 @@ def _settings(path: Path) -> Any:
     for file in (folder / "data.yaml" for folder in folders):
         if file.is_file():
             try:
-                return yaml.safe_load(read_text(file)) or {}
+                # This loader leaves all values text, so that names such as 007 and "no" stay as they are.
+                return yaml.load(read_text(file), yaml.BaseLoader) or {}
             except (yaml.YAMLError, RecursionError):
                 raise ValueError(f"{file} is not valid YAML") from None
     for file in (folder / "classes.txt" for folder in folders[:2]):
@@ -148,6 +174,10 @@ def _box(values: np.ndarray, size: Size) -> Box:
     left, top = centre - extent / 2
     right, bottom = centre + extent / 2
     return left, top, right, bottom
+
+
+def _box_around(points: np.ndarray, size: Size) -> Box:
+    return box_around(points * size[::-1], size)
 
 
 def _draw(points: np.ndarray, size: Size) -> np.ndarray:
