@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from stv_torch.predictor import VideoPredictor
     from stv_torch.run.analysis import Analysis
     from stv_torch.run.frames import FrameResult
+    from stv_torch.run.reopening import open_result
     from stv_torch.run.results import Result, Stream
     from stv_torch.tracker import Tracker
 
@@ -33,6 +34,7 @@ __all__ = [
     "analyze",
     "load",
     "nn",
+    "open_result",
     "segment",
     "stages",
     "stream",
@@ -41,6 +43,7 @@ __all__ = [
 
 _HOMES = {
     "Analysis": "run.analysis",
+    "open_result": "run.reopening",
     "Prompt": "objects.prompt",
     "Tracker": "tracker",
     "VideoPredictor": "predictor",

@@ -7,7 +7,8 @@ from typing import Any, NoReturn
 
 import typer
 
-from stv_torch.cli import annotate, clips, datasets, models
+from stv_torch.cli import annotate, clips, datasets, models, reopening
+from stv_torch.cli.failures import memory_advice
 from stv_torch.cli.output import note
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.exports.replacing import ReplaceError
@@ -20,6 +21,8 @@ app = typer.Typer(
 )
 for command in (
     clips.segment,
+    reopening.fix,
+    reopening.export,
     annotate.annotate,
     clips.demo,
     clips.analyze,
@@ -48,11 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         except (PermissionError, NotADirectoryError, FileExistsError, IsADirectoryError) as error:
             _fail(f"{error.filename}: {error.strerror}; choose another path", 2)
         except OSError as error:
-            _fail(
-                f"{error.filename or 'the output'}: {error.strerror or error}; earlier results are intact", 1
-            )
-        except MemoryError as error:
-            _fail(str(error) or "out of memory; free some, or scale the video down", 1)
+            fault = f"{error.filename or 'the output'}: {error.strerror or error}; earlier results are intact"
+            _fail(memory_advice(error) or fault, 1)
         except ImportError as error:
             if error.name != "cv2":
                 raise
@@ -60,6 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         except (KeyboardInterrupt, typer.Abort):
             _fail("interrupted", 130)
         except Exception as error:
+            if advice := memory_advice(error):
+                _fail(advice, 1)
             if not hasattr(error, "format_message"):  # Typer does not export the class of its usage errors.
                 raise
             _fail(f"{error.format_message()} See stv --help.", 2)

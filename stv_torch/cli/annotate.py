@@ -1,9 +1,10 @@
 """The command that serves the page."""
 
+import contextlib
 import os
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -15,8 +16,15 @@ _EXTRA = ("starlette", "uvicorn", "filelock")
 
 
 def annotate(
-    video: Annotated[Path, Argument(metavar="VIDEO", help="A video file or a folder of frames.")],
-    output: options.Output,
+    video: Annotated[
+        Path,
+        Argument(
+            metavar="VIDEO|OUT", help="A video file or a folder of frames; without -o, an earlier result."
+        ),
+    ],
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="OUT", help="The folder to write into.")
+    ] = None,
     mask: Annotated[
         Path | None,
         Argument(metavar="[MASK]", help="Masks or boxes to start from, in any form that segment takes."),
@@ -36,15 +44,28 @@ def annotate(
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
     device: options.Device = None,
+    every: options.Every = None,
+    anchors: options.Anchors = None,
+    moved_video: options.MovedVideo = None,
 ) -> None:
     """Mark objects, follow them, correct them and export them, on a page in your browser."""
     if missing := [name for name in _EXTRA if find_spec(name) is None]:
         raise InputError(f"stv annotate needs the extra 'annotate'; run pip install {' '.join(missing)}")
+    if output is None and video.is_file():
+        raise InputError(f"{video}: is no output folder; to mark a video, say where to save with -o OUT")
+    if output is not None and moved_video is not None:
+        raise InputError("--video is for stv annotate OUT; with -o, give the video once, as VIDEO")
+    if mask is not None and not mask.exists():
+        raise InputError(f"{mask}: no such file or folder; check the path")
     from stv_torch.annotate.serving import listen, serve
     from stv_torch.annotate.session import Session
+    from stv_torch.core.devices import resolve_device
+    from stv_torch.io.exports.locking import sole_writer
     from stv_torch.io.video.excerpts import checked_range, parse_range
     from stv_torch.io.video.sources import open_video
     from stv_torch.predictor import VideoPredictor
+    from stv_torch.run.reopening import locked_result
+    from stv_torch.run.saved.handover import prepare_page_folder, record_page
 
     def announce(link: str) -> None:
         say(link)
@@ -53,14 +74,27 @@ def annotate(
             number = listener.getsockname()[1]
             note(f"On your own computer, first run: ssh -N -L {number}:127.0.0.1:{number} THIS_HOST")
 
-    predictor = VideoPredictor(
-        preset=preset or "accurate", flow=flow, flow_weights=flow_weights, device=device
-    )
-    source = open_video(video, quick=True)
-    span = checked_range(parse_range(frames), source.numbers)
-    if mask is not None and not mask.exists():
-        raise InputError(f"{mask}: no such file or folder; check the path")
-    with listen(port) as listener, Session(predictor, source, output) as session:
+    given = {"preset": preset, "flow_weights": flow_weights, "every": every, "anchors": anchors}
+    settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if flow != "auto" or flow_weights is not None:
+        settings |= {"flow": flow, "flow_weights": flow_weights}
+    with contextlib.ExitStack() as page:
+        with contextlib.ExitStack() as folder_lock:
+            if output is None:
+                output = video
+                saved = folder_lock.enter_context(locked_result(output, moved_video, resolve_device(device)))
+                source = saved.video
+                settings = saved.named_options() | settings
+            else:
+                saved = None
+                source = open_video(video, quick=True)
+                folder_lock.enter_context(sole_writer(output))
+            predictor = VideoPredictor(**settings, device=device)
+            span = checked_range(parse_range(frames), source.numbers)
+            listener = page.enter_context(listen(port))
+            prepare_page_folder(output, source, saved, has_mask=mask is not None)
+            session = page.enter_context(Session(predictor, source, output))
+            session.submit(lambda: record_page(session.project.editor, session.project.prompts)).result()
         project = session.project
         if frames is not None:
             session.submit(lambda: project.set_span(span)).result()

@@ -1,22 +1,24 @@
 """The commands that work on one clip."""
 
+import contextlib
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from stv_torch.cli import options
-from stv_torch.cli.output import note, profile_table, say
+from stv_torch.cli.failures import telling_what_is_kept
+from stv_torch.cli.output import advise, note, profile_table, say
 from stv_torch.cli.prompts import given_masks, with_prompts
 from stv_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from torch import Tensor
+    import numpy as np
 
-    from stv_torch.run.frames import FrameResult, Run
     from stv_torch.run.opening import OpenClip
+
+_CODEC_ERROR = 8  # Levels of 255 by which an encoded frame may differ on average.
 
 
 def segment(
@@ -26,14 +28,8 @@ def segment(
         Path | None,
         Argument(metavar="[MASK]", help="The objects: an image, .npy, .json or .txt file, or a folder."),
     ] = None,
-    box: Annotated[
-        list[str] | None,
-        Option(metavar="[ID=]X0,Y0,X1,Y1[@N]", help="A box around an object, on frame N. Repeatable."),
-    ] = None,
-    point: Annotated[
-        list[str] | None,
-        Option(metavar="[ID=]X,Y[,0][@N]", help="A click on an object; with ,0 off it. Repeatable."),
-    ] = None,
+    box: options.Boxes = None,
+    point: options.Points = None,
     preset: options.Preset = None,
     backbone: options.Backbone = None,
     flow: options.Flow = "auto",
@@ -41,58 +37,52 @@ def segment(
     device: options.Device = None,
     frames: options.Frames = None,
     frame: options.Frame = None,
-    keyframe: Annotated[
-        list[str] | None,
-        Option(metavar="N[:ID]=MASK", help="One more mask; with ID, of that object alone. Repeatable."),
-    ] = None,
+    keyframe: options.Keyframes = None,
     export: options.Export = None,
     grow: options.Grow = 0,
     feather: options.Feather = 0,
     saved: options.Saved = None,
     profile: options.Profile = False,
+    every: options.Every = None,
+    anchors: options.Anchors = None,
+    objects: options.Objects = None,
+    invert: options.Invert = False,
 ) -> None:
-    """Write the masks of every frame."""
-    import torch
-
+    """Write the masks of every frame. The same command goes on from a run that was stopped."""
     masks = given_masks(mask, frame, keyframe)
-    clip = _open(video, saved, preset, backbone, flow, flow_weights, device, frames, profile=profile)
-    masks = with_prompts(masks, clip.video.first if frame is None else frame, box or [], point or [])
-    start = time.perf_counter()
-    run, stream = clip.start(masks, progress=True)
-    scores = []
+    chosen = options.object_ids(objects)
+    if not (masks or box or point):
+        raise InputError("no object is given; give MASK, --box X0,Y0,X1,Y1 or --point X,Y")
+    from stv_torch.io.exports.locking import sole_writer
 
-    def results() -> Iterator["FrameResult"]:
-        note(clip.summary)
-        for result in stream:
-            scores.append(result.confidence)
-            yield result
+    with telling_what_is_kept(output), sole_writer(output):
+        from stv_torch.run.jobs import segment_into
 
-    with clip.stopwatch("writing and the rest"):
-        run.save(results(), output, options.formats(export), grow, feather)
-    objects = ", ".join(map(str, run.objects.ids))
-    say(f"{len(clip)} frames, objects {objects}, in {time.perf_counter() - start:.1f} s: {output}")
-    _advise(torch.stack(scores), run)
+        clip = _open(
+            video, saved, preset, backbone, flow, flow_weights, device, frames,
+            profile=profile, anchors=anchors, every=every,
+        )  # fmt: skip
+        masks = with_prompts(masks, clip.video.first if frame is None else frame, box or [], point or [])
+        start = time.perf_counter()
+        run, confidence, resumed = segment_into(
+            output,
+            clip,
+            masks,
+            options.formats(export),
+            grow=grow,
+            feather=feather,
+            objects=chosen,
+            invert=invert,
+            progress=True,
+            on_start=lambda: note(clip.summary),
+        )
+    if resumed:
+        note(f"went on from the {resumed} frames that a stopped run had saved")
+    found = f"objects {', '.join(map(str, run.objects.ids))}" if run.objects.ids else "no object"
+    say(f"{len(clip)} frames, {found}, in {time.perf_counter() - start:.1f} s: {output}")
+    advise(confidence, run)
     if profile:
         profile_table(clip.stopwatch.seconds, len(clip))
-
-
-def _advise(scores: "Tensor", run: "Run") -> None:
-    """Say where objects are probably lost, and where a correction would help most."""
-    from stv_torch.run.confidence import lost_spans
-
-    ids = run.objects.ids
-    numbers = run.video.numbers
-    for name, lost in zip(ids, lost_spans(scores), strict=True):
-        if spans := [numbers[span.start : span.stop] for span in lost]:
-            shown = [f"{span[0]} to {span[-1]}" if len(span) > 1 else str(span[0]) for span in spans[:5]]
-            more = f" and {sum(map(len, spans[5:]))} more" if spans[5:] else ""
-            note(f"warning: object {name} is probably lost or hidden on frames {', '.join(shown)}{more}")
-    if worst := run.frames_to_correct(scores, 3):
-        advice = []
-        for frame in worst:
-            score = scores[numbers.index(frame), ids.index(frame.object_id)]
-            advice.append(f"frame {frame} (object {frame.object_id}, confidence {score:.2f})")
-        say(f"most worth correcting: {', '.join(advice)}")
 
 
 def demo(output: options.Output = Path("stv-demo")) -> None:
@@ -102,17 +92,30 @@ def demo(output: options.Output = Path("stv-demo")) -> None:
     from stv_torch.api import segment
     from stv_torch.demo import demo_clip, write_clip
     from stv_torch.evaluation.metrics import region_similarity
+    from stv_torch.io.exports.locking import sole_writer
 
     frames, truth = demo_clip()
-    result = segment(frames, truth[0], progress=True)
-    note(result.summary)
-    result.save(output, ["indexed", "overlay"])
-    write_clip(output / "clip.mp4", frames)
+    with sole_writer(output):
+        write_clip(path := output / "clip.mp4", frames)
+        result = segment(path if _holds(path, frames) else frames, truth[0], progress=True)
+        note(result.summary)
+        result.save(output, ["indexed", "overlay"])
     pairs = list(zip(result.masks.cpu().numpy(), truth, strict=True))[1:-1]
     scores = [
         region_similarity(found == name, true == name) for found, true in pairs for name in result.object_ids
     ]
     say(f"J {np.mean(scores):.3f} on {len(frames)} frames; see {output / 'overlay.mp4'}")
+
+
+def _holds(path: Path, frames: "np.ndarray") -> bool:
+    """Return whether a file is the demo's clip, and not another that was there under its name."""
+    from stv_torch.io.video.sources import open_video
+
+    with contextlib.suppress(InputError):
+        video = open_video(path)
+        is_alike = (len(video), *video.size) == frames.shape[:3]
+        return is_alike and abs(video.read(0) - frames[0].astype(float)).mean() < _CODEC_ERROR
+    return False
 
 
 def analyze(
@@ -155,11 +158,14 @@ def refine(
     saved: options.Saved = None,
 ) -> None:
     """Make another model's masks consistent over time."""
-    from stv_torch.run.analyses import refining
+    from stv_torch.io.exports.locking import sole_writer
 
-    clip = _open(video, saved, preset, backbone, flow, flow_weights, device, frames)
-    stream = refining.refine(clip, masks, progress=True)
-    stream.save(output, options.formats(export), grow=grow, feather=feather)
+    with telling_what_is_kept(output), sole_writer(output):
+        from stv_torch.run.analyses import refining
+
+        clip = _open(video, saved, preset, backbone, flow, flow_weights, device, frames)
+        stream = refining.refine(clip, masks, progress=True)
+        stream.save(output, options.formats(export), grow=grow, feather=feather)
     note(clip.summary)
     say(f"{len(stream)} frames: {output}")
 
@@ -185,16 +191,20 @@ def inspect(
     """Write a picture of each stage."""
     from stv_torch.cli.inspection import stage_pictures
     from stv_torch.io.exports.destination import Destination
+    from stv_torch.io.exports.locking import sole_writer
 
     clip = _open(video, saved, preset, backbone, flow, flow_weights, device, frames)
     source = clip.video
     index = len(clip) // 2 if at is None else source.index_of(at)
-    pictures = {f"{name}.png": image for name, image in stage_pictures(clip, mask and {frame: mask}, index)}
     inputs = [*source.files, *([mask] if mask else [])]
-    destination = Destination(output, list(pictures), list(pictures), inputs, source.path)
-    for name, image in pictures.items():
-        destination.write_png(name, image)
-    destination.commit()
+    with sole_writer(output):
+        stages = stage_pictures(clip, mask and {frame: mask}, index)
+        pictures = {f"{name}.png": image for name, image in stages}
+        destination = Destination(output, list(pictures), list(pictures), inputs, source.path)
+        with destination.writing():
+            for name, image in pictures.items():
+                destination.write_png(name, image)
+            destination.commit()
     note(clip.summary)
     say(f"frame {source.numbers[index]}: {', '.join(pictures)} in {output}")
 
@@ -211,8 +221,10 @@ def _open(
     *,
     keep: bool = False,
     profile: bool = False,
+    anchors: str | None = None,
+    every: int | None = None,
 ) -> "OpenClip":
-    """A new analysis of a video, or a saved one, whose settings no option may contradict."""
+    """Open a video, or a saved analysis, whose settings no option may contradict."""
     import zipfile
 
     from stv_torch.core.devices import resolve_device
@@ -223,11 +235,20 @@ def _open(
 
     if saved is None and video.suffix != ".stv" and not (video.is_file() and zipfile.is_zipfile(video)):
         settings = Options.of(
-            preset or "accurate", flow, flow_weights, device, backbone=backbone, exact_times=profile
+            preset or "accurate",
+            flow,
+            flow_weights,
+            device,
+            backbone=backbone,
+            anchors=anchors,
+            every=every,
+            exact_times=profile,
         )
         return OpenClip(video, settings, keep=keep, frames=parse_range(frames))
     source = None if saved is None else open_video(video)
     clip = load_analysis(saved or video, source, resolve_device(device), backbone)
     if preset not in (None, clip.preset.name) or flow not in ("auto", clip.flow_name):
         raise InputError(f"{saved or video}: was made with {clip.summary}; leave out --preset and --flow")
+    if anchors is not None or every is not None:
+        raise InputError(f"{saved or video}: --anchors and --every need the video itself, not its analysis")
     return clip.excerpt(parse_range(frames))

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ _POINT = "[ID=]X,Y[,0][@FRAME], such as 50,60; with ,0 it is off the object"
 
 
 def given_masks(mask: Path | None, frame: int | None, keyframes: list[str] | None) -> dict[int | None, Any]:
-    """MASK and each --keyframe N=MASK or N:ID=MASK, by frame."""
+    """Return MASK and each --keyframe N=MASK or N:ID=MASK, by frame."""
     masks: dict[int | None, Any] = {} if mask is None else {frame: mask}
     for keyframe in keyframes or []:
         if not (parts := re.fullmatch(r"\s*(-?\d+)\s*(?::\s*(\d+)\s*)?=(.+)", keyframe, re.DOTALL)):
@@ -34,9 +35,7 @@ def given_masks(mask: Path | None, frame: int | None, keyframes: list[str] | Non
 def with_prompts(
     masks: dict[int | None, Any], frame: int, boxes: list[str], points: list[str]
 ) -> dict[int | None, Any]:
-    """`masks` with each --box and --point. Those that name no frame are on `frame`."""
-    if not (masks or boxes or points):
-        raise InputError("no object is given; give MASK, --box X0,Y0,X1,Y1 or --point X,Y")
+    """Return `masks` with each --box and --point. Those that name no frame are on `frame`."""
     found = defaultdict[tuple[int, int], dict[str, Any]](lambda: {"points": [], "labels": []})
     parsed = [_parsed("--box", text, _BOX, frame) for text in boxes]
     stated = {name for _, name, _ in parsed}
@@ -70,8 +69,21 @@ def with_prompts(
     return masks | {at: Layers(masks[at], own) if at in masks else own for at, own in prompts.items()}
 
 
+def with_object_ids(flag: str, texts: list[str], ids: Sequence[int], boxes: Sequence[str] = ()) -> list[str]:
+    """Put an id before each correction that has none: that of the only box, or of the only object."""
+    meant = {int(box.partition("=")[0]) for box in boxes if box.partition("=")[0].strip().isdecimal()}
+    meant = meant or set(ids) or {1}
+    for text in texts:
+        if "=" not in text and len(meant) > 1:
+            raise InputError(
+                f"{flag} {text}: there are several objects; say which, as in {min(meant)}={text}, "
+                f"or add one as {max(*meant, *ids) + 1}={text}"
+            )
+    return [text if "=" in text else f"{min(meant)}={text}" for text in texts]
+
+
 def _parsed(flag: str, text: str, form: str, frame: int) -> tuple[int, int | None, list[float]]:
-    """The frame, the id if there is one, and the numbers."""
+    """Return the frame, the id if there is one, and the numbers."""
     number = r"\s*-?\d+(?:\.\d*)?\s*"
     if not (parts := re.fullmatch(rf"(?:\s*(\d+)\s*=)?({number}(?:,{number})*)(?:@\s*(-?\d+)\s*)?", text)):
         raise InputError(f"{flag} {text}: must be {form}")

@@ -1,6 +1,6 @@
 """A run on frames as they come: one forward pass, which holds only the frames that it still needs."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, count, groupby, islice
 from os import PathLike
@@ -201,6 +201,8 @@ class LiveStream(Stream):
         *,
         grow: float = 0,
         feather: float = 0,
+        objects: Collection[int] | None = None,
+        invert: bool = False,
     ) -> None:
         """Exports must know the frames beforehand, so these go to a temporary file first."""
         if self._has_begun:
@@ -211,7 +213,8 @@ class LiveStream(Stream):
         options, masks, progress, prompter = self._arguments
         frames = chain(map(video.read, range(len(video))), map(video.checked, self._source))
         clip = OpenClip(SpooledVideo(frames, video.size), options)
-        Stream(*clip.start(masks, progress, prompter)).save(folder, formats, grow=grow, feather=feather)
+        stream = Stream(*clip.start(masks, progress, prompter))
+        stream.save(folder, formats, grow=grow, feather=feather, objects=objects, invert=invert)
 
 
 def _fill(video: LiveVideo, source: Iterator[Any], index: int) -> int:

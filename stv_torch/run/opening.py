@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -38,6 +39,7 @@ class Options:
     exact_times: bool = False  # whether the stopwatch waits for a GPU
     anchors: AnchorsArgument = None  # as the caller gave them
     every: int | None = None
+    flow_weights: str | None = None  # as an absolute path
 
     @classmethod
     def of(
@@ -58,19 +60,23 @@ class Options:
         with own_modes(chosen):
             settings = with_anchors(settings.with_backbone(backbone, chosen), anchors, every, chosen)
             estimator = resolve_flow(flow, flow_weights, settings.dis)
-            return cls(settings, estimator, chosen, exact_times, anchors, every)
+            weights = None if flow_weights is None else str(Path(flow_weights).resolve())
+            return cls(settings, estimator, chosen, exact_times, anchors, every, weights)
 
     @property
     def record(self) -> dict[str, Any]:
         """The options as JSON can hold them. A function or module of the caller's is "custom"."""
         backbone = self.preset.backbone
-        is_named = isinstance(self.anchors, str | PathLike)
+        anchors = self.anchors and "custom"
+        if isinstance(self.anchors, str | PathLike):
+            anchors = str(Path(self.anchors).resolve() if Path(self.anchors).is_dir() else self.anchors)
         return {
             "preset": self.preset.name,
             "flow": getattr(self.flow, "name", "custom"),
             "backbone": backbone and (backbone.name if backbone.is_named else "custom"),
-            "anchors": self.anchors and (str(self.anchors) if is_named else "custom"),
-            "every": self.every,
+            "anchors": anchors,
+            "every": self.every and int(self.every),
+            "flow_weights": self.flow_weights,
         }
 
 
@@ -126,7 +132,7 @@ class OpenClip:
 
     def start(
         self, masks: Masks, progress: bool = False, prompter: Prompter | None = None
-    ) -> tuple[Run, Iterator[FrameResult]]:
+    ) -> tuple[Run, Tracking]:
         """Check the masks and prompts. The frames are worked out as they are asked for."""
         editor = self.editor(prompter)
         editor.table, edits = read_edits(masks, self.video)
@@ -145,7 +151,8 @@ class OpenClip:
                 estimates = tracked(editor.estimates_once(), len(self), "segmenting", progress)
                 for index, packed in enumerate(estimates):
                     with self.stopwatch("boundaries"):
-                        result = corrected.frame_result(index, packed, self.footage.frame(index))
+                        picture = None if packed.outlines else self.footage.frame(index)
+                        result = corrected.frame_result(index, packed, picture)
                     yield result
 
         return run, Tracking(frames(), editor)

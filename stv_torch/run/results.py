@@ -1,17 +1,25 @@
 """The results that callers get: a stream of frames, or all frames at once."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
 from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from stv_torch.core.devices import own_modes
 from stv_torch.core.packing import Packed
+from stv_torch.io.exports.locking import sole_writer
 from stv_torch.run.confidence import Correction
 from stv_torch.run.editing.editor import Editor
 from stv_torch.run.frames import FrameResult, Run
+from stv_torch.run.saved.folder import find_store
+from stv_torch.run.saved.record import prompts_digest
+from stv_torch.run.saved.recording import recording
 from stv_torch.viz import overlay, sheet
 
 _SHOWN_FRAMES = 6  # In a notebook.
@@ -25,39 +33,112 @@ class Tracking(Iterator[FrameResult]):
 
     def __init__(self, frames: Iterator[FrameResult], editor: Editor) -> None:
         self._frames = frames
-        self.editor = editor
+        self.editor: Editor | None = editor  # None once a frame has been taken
 
     def __next__(self) -> FrameResult:
+        self.editor = None
         return next(self._frames)
 
 
+class Origin(NamedTuple):
+    """The saved result that a result was opened from."""
+
+    store: Path
+    prompts_digest: str
+
+    def is_in(self, output: Path) -> bool:
+        """Return whether it is still the saved result of an output folder."""
+        store = find_store(output)
+        return store is not None and self == (store.resolve(), prompts_digest(store))
+
+
 class _Outcome:
+    """What a stream and a whole result have in common."""
+
     _run: Run
+    _origin: Origin | None = None
 
     @property
     def object_ids(self) -> list[int]:
-        """The caller's ids, in rising order."""
+        """The caller's object ids, in rising order."""
         return list(self._run.objects.ids)
 
     @property
     def object_names(self) -> list[str]:
-        """The label of each of `object_ids`; "object 3" for one that was given none."""
+        """The name of each of `object_ids`. An object that was given none is called "object 3"."""
         return [self._run.objects.name_of(object_id) for object_id in self.object_ids]
 
     @property
     def summary(self) -> str:
-        """The preset, flow, device and working resolution of the run."""
+        """One line that names the preset, flow, device and working resolution of the run."""
         return self._run.summary
 
     def __len__(self) -> int:
         return len(self._run.video)
 
+    def __iter__(self) -> Iterator[FrameResult]:
+        raise NotImplementedError
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {len(self)} frames, objects {self.object_ids}; {self.summary}>"
 
+    def save(
+        self,
+        folder: str | PathLike[str],
+        formats: str | Sequence[str] = "indexed",
+        *,
+        grow: float = 0,
+        feather: float = 0,
+        objects: Collection[int] | None = None,
+        invert: bool = False,
+    ) -> None:
+        """Export all frames into a folder, which `stv.open_result` can then open again.
+
+        A stream is run to its end, and each frame is written as it comes. If that is stopped, saving a new
+        stream with the same arguments goes on from the frames that were finished.
+
+        Args:
+            folder: is made if it is missing. An earlier result there is replaced once this one is whole.
+            formats: one name or several. docs/exports.md lists their files.
+                Pictures are "indexed", "binary", "alpha" and "cutout".
+                Annotations are "coco", "labelme", "yolo", "boxes" and "tracks".
+                Videos are "overlay", "matte", "prores", "blur", "pixelate" and "fill".
+            grow: moves the edge of mattes and of hidden areas outward, in pixels. If negative, inward.
+            feather: softens that edge, in pixels.
+            objects: the ids to export. By default all. The folder reopens with all in any case.
+            invert: makes "blur", "pixelate" and "fill" hide everything but the objects.
+
+        Raises:
+            InputError: if a format is unknown, a file of the user's would be replaced, or another run is
+                writing to the folder.
+
+        Example:
+            result.save("out", ["indexed", "blur"], objects=[2])
+        """
+        run = self._run
+        output = Path(folder)
+        if self._origin is not None and self._origin.is_in(output):
+            with sole_writer(output):
+                run.write(self, run.export(output, formats, grow, feather, objects, invert))
+            return
+        with recording(output, run.video, is_long=isinstance(self, Stream)) as recorder:
+            export = run.export(output, formats, grow, feather, objects, invert)
+            run.write(recorder.frames(run, self, self._waiting_editor()), export)
+
+    def _waiting_editor(self) -> Editor | None:
+        """Return the editor that has yet to track the frames, if there is one."""
+        return None
+
 
 class Stream(_Outcome):
-    """An iterator of each frame's result, in order. Work is done as frames are asked for."""
+    """An iterator of one `FrameResult` for each frame, in order. It comes from `stv.stream`.
+
+    A frame is tracked when it is asked for, and none is kept, so memory does not grow with the video.
+
+    Example:
+        for frame in stv.stream("clip.mp4", "mask.png"):
+            print(frame.index, frame.mask.shape, frame.confidence)
+    """
 
     def __init__(self, run: Run, frames: Iterator[FrameResult]) -> None:
         self._run = run
@@ -69,77 +150,91 @@ class Stream(_Outcome):
     def __next__(self) -> FrameResult:
         return next(self._frames)
 
-    def save(
-        self,
-        folder: str | PathLike[str],
-        formats: str | Sequence[str] = "indexed",
-        *,
-        grow: float = 0,
-        feather: float = 0,
-    ) -> None:
-        """Run to the end, writing each frame as it comes. The arguments are those of `Result.save`."""
-        self._run.save(self, folder, formats, grow, feather)
+    def _waiting_editor(self) -> Editor | None:
+        return self._frames.editor if isinstance(self._frames, Tracking) else None
 
 
 class Result(_Outcome):
-    """The objects on every frame. `result[t]` is one frame's.
+    """The objects on every frame of a video. It comes from `stv.segment` or `stv.open_result`.
 
-    With a range of `frames`, `t` is the number in the whole video, and the tensors' rows are the range's.
+    `result[t]` is the `FrameResult` of frame `t`, and iterating gives those of all frames. With a range of
+    `frames`, `t` is the number in the whole video, while the rows of the tensors are those of the range.
+
+    Attributes:
+        confidence: (T, N) in [0, 1], the expected IoU of each object's mask, in the order of `object_ids`.
+
+    Example:
+        result = stv.segment("clip.mp4", "mask.png")
+        print(result[10].mask.shape, result.frames_to_correct())
+        result.save("out", ["indexed", "overlay"])
     """
 
-    masks: Tensor  # (T, H, W) the caller's ids, 0 for the background; uint8, or int32 for ids above 255
-    confidence: Tensor  # (T, N) in [0, 1]
+    confidence: Tensor
 
     def __init__(self, stream: Stream) -> None:
         self._run = stream._run
+        self._origin = stream._origin
         self._packed: list[Packed] = []
         scores: list[Tensor] = []
         for frame in stream:
-            if not scores:
-                self.masks = frame.mask.new_empty(len(stream), *frame.mask.shape)
-            self.masks[len(scores)] = frame.mask
-            self._packed.append(frame._packed)
+            self._run = frame._run  # Clicks on tracked frames have become marks only now.
+            self._packed.append(frame._settled())
             scores.append(frame.confidence)
         self.confidence = torch.stack(scores)
+
+    @cached_property
+    def masks(self) -> Tensor:
+        """(T, H, W) the caller's ids, with 0 for the background. It is uint8, or int32 for ids above 255.
+
+        The masks stay compressed until this is first read. For a long video, go frame by frame instead.
+        """
+        with own_modes(self._run.device):
+            masks = self._mask(0).new_empty(len(self), *self._run.video.size)
+            for row in range(len(self)):
+                masks[row] = self._mask(row)
+        return masks
+
+    @property
+    def anchor_frames(self) -> list[int]:
+        """The numbers of the frames on which the anchor model ran, in rising order."""
+        numbers = self._run.video.numbers
+        return [number for number, packed in zip(numbers, self._packed, strict=True) if packed.is_anchor]
 
     def __getitem__(self, index: int) -> FrameResult:
         row = self._run.video.index_of(index)
         number = self._run.video.first + row
-        return FrameResult(number, self.masks[row], self.confidence[row], self._run, self._packed[row])
+        # Once the caller has the tensor, it counts: `save` writes any change that was made to it.
+        mask = self.masks[row] if "masks" in vars(self) else self._mask(row)
+        return FrameResult(number, mask, self.confidence[row], self._run, self._packed[row])
 
     def __iter__(self) -> Iterator[FrameResult]:
         return (self[index] for index in self._run.video.numbers)
 
     def probabilities(self) -> Tensor:
-        """(T, N + 1, H, W): the background, then each object. For a long video, ask frame by frame."""
+        """Return the (T, N + 1, H, W) probabilities of the background and then of each object.
+
+        They take four bytes for each pixel and object. For a long video, ask each `FrameResult` instead.
+        """
         return torch.stack([frame.probabilities() for frame in self])
 
     def frames_to_correct(self, count: int = 3) -> list[Correction]:
-        """The frames where one more mask would help most, best first: ints, each with an `object_id`."""
+        """Find the frames where one more mask would help most.
+
+        Args:
+            count: the most frames to return.
+
+        Returns:
+            Frame numbers, the best first. Each is an int whose `object_id` says which object to correct.
+        """
         return self._run.frames_to_correct(self.confidence, count)
 
-    def save(
-        self,
-        folder: str | PathLike[str],
-        formats: str | Sequence[str] = "indexed",
-        *,
-        grow: float = 0,
-        feather: float = 0,
-    ) -> None:
-        """Write into `folder` any of the formats below. docs/exports.md lists their files.
-
-        Pictures: "indexed", "binary", "alpha", "cutout". Annotations: "coco", "labelme", "yolo", "boxes".
-        Video: "overlay", "matte", "prores".
-
-        `grow` moves the edge of "cutout", "matte" and "prores" outward, or inward if it is negative, and
-        `feather` softens it. Both are in pixels of the source.
-        """
-        self._run.save(self, folder, formats, grow, feather)
+    def _mask(self, row: int) -> Tensor:
+        with own_modes(self._run.device):
+            return self._run.objects.to_ids(self._run.labels(row, self._packed[row]))
 
     def _repr_png_(self) -> bytes:
-        shown = np.unique(np.linspace(0, len(self) - 1, _SHOWN_FRAMES).round().astype(int)).tolist()
-        pictures = [overlay(self._run.video.read(index), self.masks[index]) for index in shown]
-        sheet(pictures, [f"frame {self._run.video.first + index}" for index in shown]).save(
-            file := io.BytesIO(), "PNG"
-        )
+        video = self._run.video
+        rows = np.unique(np.linspace(0, len(self) - 1, _SHOWN_FRAMES).round().astype(int)).tolist()
+        pictures = [overlay(video.read(row), self[video.first + row].mask) for row in rows]
+        sheet(pictures, [f"frame {video.first + row}" for row in rows]).save(file := io.BytesIO(), "PNG")
         return file.getvalue()

@@ -1,1 +1,4 @@
-"""What the page keeps on disk: the marks, and the frames that were tracked from them."""
+"""The saved form of a result, which runs and the page share: prompts, tracked frames and a record.
+
+docs/jobs.md describes the files. Every later release must open every version.
+"""

@@ -161,7 +161,9 @@ def test_a_fault_destroys_no_earlier_result(tmp_path, clip, stv_cli, monkeypatch
         ",".join(FORMATS),
     )
     assert outcome[0] == status
-    assert contents(tmp_path / "out") == before
+    after = contents(tmp_path / "out")
+    assert before.items() <= after.items()
+    assert {path.parts[0] for path in after.keys() - before.keys()} == {".stv-unfinished", "INCOMPLETE.txt"}
 
 
 KILLED = """

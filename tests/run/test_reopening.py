@@ -1,0 +1,319 @@
+"""An output folder is a result that reopens, and a run that is stopped goes on."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import stv_torch as stv
+from stv_torch.io.exports.formats import Export
+from stv_torch.io.exports.locking import sole_writer
+from stv_torch.io.video.sources import open_video
+from stv_torch.objects.bitmaps import Bitmap
+from stv_torch.objects.edits import Edit
+from stv_torch.objects.marks import Mark
+from stv_torch.objects.table import ObjectTable
+from stv_torch.run.editing.editor import Editor
+from stv_torch.run.saved.prompts import PromptStore
+from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed
+
+PAPER = ["--preset", "paper", "--device", "cpu"]
+OPTIONS = {"preset": "paper", "device": "cpu"}
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def visible(folder):
+    paths = [path for path in folder.rglob("*") if path.is_file()]
+    names = [path.relative_to(folder).as_posix() for path in paths]
+    return {name: (folder / name).read_bytes() for name in names if "/." not in f"/{name}"}
+
+
+def assert_same(opened, result):
+    assert (opened.object_ids, opened.object_names) == (result.object_ids, result.object_names)
+    assert (opened.anchor_frames, opened.summary) == (result.anchor_frames, result.summary)
+    assert [frame.index for frame in opened] == [frame.index for frame in result]
+    assert torch.equal(opened.masks, result.masks)
+    assert torch.equal(opened.confidence, result.confidence)
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    """Two named objects in colours of their own, saved in three formats."""
+    home = tmp_path_factory.mktemp("first")
+    video, truth = scene(8, movers=TWO)
+    write_frames(home / "frames", video)
+    write_indexed(home / "mask.png", truth[0])
+    predictor = stv.VideoPredictor(**OPTIONS)
+    state = predictor.init_state(home / "frames")
+    for key in np.array([200, 3]):
+        predictor.add_new_mask(state, 0, key, truth[0] == key)
+    result = predictor.result(state, {3: "cat", 200: "007"})
+    result.save(home / "out", ["indexed", "boxes"])
+    result.save(home / "out", "binary", objects=[200])
+    return SimpleNamespace(home=home, result=result, video=video, truth=truth)
+
+
+@pytest.fixture
+def job(first_run, tmp_path):
+    """A copy of that run, which has moved together with its video."""
+    home = shutil.copytree(first_run.home, tmp_path / "job")
+    record = home / "out/.stv-result/.result.json"
+    record.write_text(record.read_text().replace(first_run.home.name, "gone"))
+    paths = {"out": home / "out", "frames": home / "frames", "mask": home / "mask.png"}
+    return SimpleNamespace(**vars(first_run) | {"home": home} | paths)
+
+
+@pytest.fixture
+def no_tracking(monkeypatch):
+    monkeypatch.setattr(Editor, "__init__", mock.Mock(side_effect=AssertionError("it tracks")))
+
+
+def test_a_result_reopens_as_it_was_saved_and_opening_changes_no_file(job, no_tracking):
+    before = {path: path.read_bytes() for path in job.out.rglob("*") if path.is_file()}
+    opened = stv.open_result(job.out, device="cpu")
+    assert_same(opened, job.result)
+    assert torch.equal(opened[5].probabilities(), job.result[5].probabilities())
+    assert 0 < float(opened.confidence.min()) < 1
+    assert {path: path.read_bytes() for path in job.out.rglob("*") if path.is_file()} == before
+
+
+def test_an_export_gives_the_files_of_the_first_run(job, stv_cli, no_tracking):
+    job.result.save(job.home / "direct", ["coco", "tracks"], objects=[3])
+    assert stv_cli("export", job.out, "--export", "coco,tracks", "--objects", "3")[0] == 0
+    direct, again = (json.loads((home / "masks.json").read_text()) for home in (job.home / "direct", job.out))
+    assert (direct["annotations"], direct["categories"]) == (again["annotations"], again["categories"])
+    assert visible(job.home / "direct")["tracks.csv"] == visible(job.out)["tracks.csv"]
+    status, _, err = stv_cli("export", job.out, "--export", "coco", "--objects", "4")
+    assert (status, "no object 4" in err) == (2, True)
+
+
+def test_large_ids_a_range_a_palette_and_anchors_survive(tmp_path):
+    video, truth = scene(7, movers=TWO)
+    result = stv.segment(video, {3: truth[3].astype(np.int32) * 1000}, frames=range(2, 6), **OPTIONS)
+    result._packed[2] = result._packed[2]._replace(is_anchor=True)
+    result._run.objects.palette[3000 % 256] = 1, 2, 3
+    result.save(tmp_path, "binary")
+    opened = stv.open_result(tmp_path, video, device="cpu")
+    assert_same(opened, result)
+    assert (opened.object_ids, opened.anchor_frames) == ([3000, 200000], [4])
+    assert opened._run.objects.palette[3000 % 256].tolist() == [1, 2, 3]
+    assert iou(opened[5].mask == 200000, truth[5] == 200) > 0.9
+    assert_same(stv.open_result(tmp_path, write_frames(tmp_path / "frames", video), device="cpu"), result)
+
+
+def test_masks_stay_compressed_until_they_are_asked_for(job):
+    result = stv.open_result(job.out, device="cpu")
+    by_frame = torch.stack([frame.mask for frame in result])
+    result.save(job.home / "again")
+    assert "masks" not in vars(result)
+    assert torch.equal(result.masks, by_frame)
+    result.masks[4] = 0
+    result.save(job.home / "again")
+    assert not read_masks(job.home / "again")[4].any()
+    assert not stv.open_result(job.home / "again")[4].mask.any()
+
+
+def test_a_moved_video_is_given_once_and_another_is_refused(job, stv_cli):
+    moved = job.frames.rename(job.home / "moved")
+    other = write_frames(job.home / "other", job.video[::-1])
+    before = visible(job.out)
+    for arguments, words in (([], "no longer at"), (["--video", other], "another video")):
+        for command in (["export", job.out, "--export", "tracks"], ["fix", job.out], ["annotate", job.out]):
+            status, _, err = stv_cli(*command, *arguments)
+            assert (status, words in err, "--video" in err) == (2, True, True)
+    assert visible(job.out) == before
+    assert stv_cli("export", job.out, "--export", "tracks", "--video", moved)[0] == 0
+    assert_same(stv.open_result(job.out, device="cpu"), job.result)
+
+
+def test_a_fix_keeps_ids_and_names_and_rewrites_each_format_with_its_options(job, stv_cli):
+    half = (job.truth[5] == 3) & (np.arange(64)[:, None] < 16)
+    Image.fromarray(half).save(job.home / "half.png")
+    before = visible(job.out)
+    status, _, err = stv_cli("fix", job.out, "--keyframe", f"5={job.home / 'half.png'}")
+    assert (status, "give --keyframe 5:ID=" in err, visible(job.out)) == (2, True, before)
+    untouched = (job.out / "00000.png").stat().st_mtime_ns
+    status, out, err = stv_cli("fix", job.out, "--keyframe", f"5:3={job.home / 'half.png'}")
+    assert (status, "warning" in err, "is new" in out) == (0, False, False)
+    fixed = stv.open_result(job.out, device="cpu")
+    assert (fixed.object_ids, fixed.object_names) == ([3, 200], ["cat", "007"])
+    assert np.array_equal(fixed[5].mask == 3, half)
+    assert np.array_equal(read_masks(job.out), fixed.masks)
+    assert iou(fixed.masks == 200, job.truth == 200) > 0.9
+    assert visible(job.out).keys() == before.keys()  # Object 3 has no binary masks, as before.
+    assert visible(job.out)["boxes.txt"] != before["boxes.txt"]
+    assert (job.out / "00000.png").stat().st_mtime_ns == untouched
+
+
+def test_a_retouched_mask_of_the_folder_is_a_fix_and_a_new_run_keeps_the_corrections(job, stv_cli):
+    painted = job.truth[6] * (job.truth[6] == 3)
+    work = write_indexed(job.out / "00006.png", painted).read_bytes()
+    assert stv_cli("fix", job.out, "--keyframe", f"6={job.out / '00006.png'}")[0] == 0
+    assert (job.out / "edited-1/00006.png").read_bytes() == work
+    assert np.array_equal(read_masks(job.out)[6], painted)
+    stv.open_result(job.out).save(job.out, "tracks")  # This must not forget that there are corrections.
+    status, _, err = stv_cli("segment", job.frames, job.mask, "-o", job.out, *PAPER)
+    assert (status, "earlier-1" in err) == (0, True)
+    assert np.array_equal(stv.open_result(job.out / "earlier-1", device="cpu")[6].mask, painted)
+    assert iou(stv.open_result(job.out, device="cpu")[6].mask == 200, job.truth[6] == 200) > 0.8
+
+
+def test_clicks_of_two_fixes_add_up_and_a_stopped_fix_is_finished(job, stv_cli, monkeypatch):
+    assert "say which" in stv_cli("fix", job.out, "--point", "20,10@4")[2]
+    with monkeypatch.context() as patch:
+        patch.setattr(Editor, "steps_to", mock.Mock(side_effect=KeyboardInterrupt))
+        for click in ("3=20,10@4", "3=30,20@4", "3=30,20@4"):
+            status, _, err = stv_cli("fix", job.out, "--point", click)
+            assert (status, "the corrections are kept" in err) == (130, True)
+    assert (job.out / "INCOMPLETE.txt").exists()
+    with pytest.raises(stv.InputError, match=r"is incomplete.*run stv fix"):
+        stv.open_result(job.out)
+    assert stv_cli("fix", job.out)[0] == 0
+    assert not (job.out / "INCOMPLETE.txt").exists()
+    (mark,) = json.loads((job.out / ".stv-result/00004.json").read_text())["marks"]
+    assert mark["points"] == [[20, 10], [30, 20]]
+
+
+def test_masks_of_an_earlier_release_open_with_their_video(job, stv_cli):
+    shutil.rmtree(job.out / ".stv-result")
+    (job.out / ".stv-exports.json").unlink()
+    with pytest.raises(stv.InputError, match="--video"):
+        stv.open_result(job.out)
+    for other in (job.video[:5], job.video[:, ::2, ::2]):
+        with pytest.raises(stv.InputError, match="is not of this video"):
+            stv.open_result(job.out, other)
+    with pytest.warns(stv.InputWarning, match="every confidence is given as 1"):
+        opened = stv.open_result(job.out, job.frames, device="cpu")
+    assert (opened.object_names, torch.equal(opened.masks, job.result.masks)) == (["cat", "007"], True)
+    write_indexed(job.home / "fix.png", job.truth[7] * (job.truth[7] == 3))
+    keyframe = f"7={job.home / 'fix.png'}"
+    assert stv_cli("fix", job.out, "--keyframe", keyframe, "--video", job.frames, *PAPER)[0] == 0
+    assert np.unique(read_masks(job.out)[7]).tolist() == [0, 3]
+
+
+def stopped_at(monkeypatch, frame, fault):
+    add = Export.add
+
+    def failing(self, data):
+        if data.number == frame:
+            raise fault
+        add(self, data)
+
+    monkeypatch.setattr(Export, "add", failing)
+
+
+NO_MEMORY = RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 9 bytes.")
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"), [(KeyboardInterrupt(), 130), (NO_MEMORY, 1), (MemoryError(), 1)]
+)
+def test_a_stopped_run_says_what_is_kept(job, stv_cli, monkeypatch, fault, status):
+    stopped_at(monkeypatch, 1, fault)
+    code, _, err = stv_cli("segment", job.frames, job.mask, "-o", job.home / "new", *PAPER, "--frames", ":3")
+    assert (code, "3 finished frames are kept" in err, "fewer frames" in err) == (status, True, status == 1)
+    assert list(visible(job.home / "new")) in (
+        ["00000.png", "INCOMPLETE.txt"],
+        ["INCOMPLETE.txt", "00000.png"],
+    )
+    with pytest.raises(stv.InputError, match="is incomplete"):
+        stv.open_result(job.home / "new", job.frames)
+
+
+@pytest.mark.parametrize("change", [[], ["--frames", "1:7"], ["--keyframe", "5=MASK"], ["--preset", "fast"]])
+@pytest.mark.usefixtures("light_presets")
+def test_only_the_same_run_goes_on(job, stv_cli, monkeypatch, change):
+    out = job.home / "new"
+    arguments = ["segment", job.frames, job.mask, "-o", out, *PAPER, "--frames", "2:7"]
+    with monkeypatch.context() as patch:
+        stopped_at(patch, 4, KeyboardInterrupt())
+        stv_cli(*arguments)
+    status, _, err = stv_cli(*arguments, *(part.replace("MASK", str(job.mask)) for part in change))
+    assert (status, "went on from the 4 frames" in err) == (0, not change)
+    assert np.array_equal(stv.open_result(out, device="cpu").masks, read_masks(out))
+
+
+KILLED = """
+import os, signal, sys
+from stv_torch.cli import main
+from stv_torch.io.exports.formats import Export
+add = Export.add
+Export.add = lambda self, data: os.kill(os.getpid(), signal.SIGKILL) if data.number == 5 else add(self, data)
+main(sys.argv[1:])
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_killed_run_goes_on_and_leaves_the_files_that_it_had_written(job, stv_cli):
+    out = job.home / "new"
+    arguments = ["segment", job.frames, job.mask, "-o", out, *PAPER]
+    assert subprocess.run([sys.executable, "-c", KILLED, *arguments]).returncode == -signal.SIGKILL
+    written = {path: path.stat().st_mtime_ns for path in out.glob("*.png")}
+    assert (len(written), (out / "INCOMPLETE.txt").exists()) == (5, True)
+    status, _, err = stv_cli(*arguments)
+    assert (status, "went on from" in err) == (0, True)
+    assert {path: path.stat().st_mtime_ns for path in written} == written
+    assert sorted(visible(out)) == [f"0000{frame}.png" for frame in range(8)]
+    assert iou(read_masks(out) == 3, job.truth == 3) > 0.9
+
+
+def test_a_second_writer_is_refused_before_any_work(job, stv_cli, no_tracking, monkeypatch):
+    commands = [
+        ["segment", job.frames, job.mask, "-o", job.out, *PAPER],
+        ["fix", job.out],
+        ["export", job.out, "--export", "coco"],
+        ["annotate", job.out],
+    ]
+    with sole_writer(job.out), monkeypatch.context() as patch:
+        patch.setattr("stv_torch.io.exports.locking._HELD", {})  # As in another process.
+        for command in commands:
+            assert "another run is writing" in stv_cli(*command)[2]
+    page = PromptStore(job.out, open_video(job.frames))
+    assert "in use by another stv annotate" in stv_cli("fix", job.out)[2]
+    page.close()
+
+
+def test_the_page_takes_up_the_result_and_no_run_changes_its_work(job, stv_cli, monkeypatch):
+    seen = []
+
+    def serve(session, *_, **__):
+        editor = session.project.editor
+        seen.append((editor.table.given_names, all(map(editor.is_fresh, range(8))), editor.run([]).options))
+
+    monkeypatch.setattr("stv_torch.annotate.serving.serve", serve)
+    monkeypatch.setattr("stv_torch.annotate.downloads.ModelDownload.start", lambda *_: None)
+    assert stv_cli("annotate", job.out)[0] == 0
+    assert seen == [({3: "cat", 200: "007"}, True, job.result._run.options)]
+    assert (job.out / "prompts/00000.jpg").exists()
+    assert_same(stv.open_result(job.out, device="cpu"), job.result)
+    page = PromptStore(job.out, open_video(job.frames))
+    page.write(ObjectTable(), ObjectTable().apply([Edit(9, Mark(Bitmap.of(job.truth[2] == 3)), 2)])[0])
+    page.close()
+    work = visible(job.out / "prompts")
+    assert stv_cli("segment", job.frames, job.mask, "-o", job.out, *PAPER)[0] == 0
+    assert (visible(job.out / "prompts"), stv.open_result(job.out).object_ids) == (work, [3, 200])
+    (later := job.out / "prompts/00002.json").rename(job.home / later.name)  # As if the page had removed it.
+    assert stv.open_result(job.out).object_names == ["cat", "007"]
+    (job.home / later.name).rename(later)
+    status, _, err = stv_cli("annotate", job.out)
+    assert (status, "earlier-1" in err, visible(job.out / "earlier-1/prompts")) == (0, True, work)
+
+
+def test_the_pages_folder_of_version_2_opens_as_a_result(tmp_path):
+    shutil.copytree(FIXTURES / "prompts-v2", tmp_path / "prompts")
+    video = (np.arange(6 * 48 * 64 * 3) % 251).astype(np.uint8).reshape(6, 48, 64, 3) // 8
+    for frame in range(6):
+        video[frame, 10:30, 8 + frame : 28 + frame] = 220, 60, 50
+    result = stv.open_result(tmp_path, video, device="cpu")
+    assert (len(result), result.object_names) == (5, ["cat", "b"])
+    assert iou(result.masks == 1, video[:5, ..., 0] > 200) > 0.9
+    assert visible(tmp_path / "prompts") == visible(FIXTURES / "prompts-v2")
