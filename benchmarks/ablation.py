@@ -18,26 +18,20 @@ WHOLE = "as it is"
 
 
 def variants(preset: Preset) -> dict[str, dict[str, object]]:
-    """The changes to the preset's appearance model that take out each part."""
+    """Return the changes to the preset's carrier that take out each part."""
     priors = preset.appearance.priors
     return {
         WHOLE: {},
-        "memory": {"memory": None},
-        "tokens as features": {"memory": replace(preset.appearance.memory, components=0)},
-        "warp prior": {"priors": replace(priors, warp=0, identity_warp=0)},
+        "warp prior": {"priors": replace(priors, warp=0, identity=0)},
         "distance prior": {"priors": replace(priors, distance=0)},
-        "motion models": {"priors": replace(priors, place=0, motion=0)},
-        "split detector": {"priors": replace(priors, splits=None)},
-        "extrapolation": {"priors": replace(priors, extrapolation=None)},
-        "cut detector": {"detects_cuts": False},
         "motion and position cues": {"cues": False},
-        "pasting": {"paste_side": 0},
+        "smoothing": {"smoothing_radius": 0},
     }
 
 
 def main(
     root: Path,
-    split: str = "scenes",
+    split: str = "multi",
     preset: str = "accurate",
     seeds: int = 3,
     without: Annotated[list[str] | None, typer.Option(help='A part, or "nothing". By default each.')] = None,

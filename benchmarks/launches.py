@@ -13,21 +13,22 @@ import typer
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from stv_torch.cli.output import say, table
+from stv_torch.cli.output import table
+from stv_torch.core import devices
 from stv_torch.models import int8
 from stv_torch.run.opening import OpenClip, Options
 
 # Operators whose result, or its shape, the host must wait for; and calls that bring a tensor to the host.
 _WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2", "unique_dim", "bincount"}
+_GPU_BYTES = 2**31
 _READING = {"cpu", "tolist"}
 
 
 class Counts(NamedTuple):
     """Of one run, on all its threads. Views are no operations."""
 
-    operations: dict[str, float]  # a frame, by stage, after the first tracked frame
+    operations: dict[str, float]  # a frame, by stage
     waits: dict[str, float]  # likewise
-    at_first: int  # operations until the first tracked frame has come
 
 
 class _Operations(TorchDispatchMode):
@@ -72,30 +73,34 @@ def _on_every_thread(note: Callable[[str], None]) -> Iterator[None]:
 
 
 def count(video: Any, mask: Any, preset: str) -> Counts:
-    """From a whole run on the CPU. Loading the backbone, which a process does once, is left out."""
+    """Count a whole run on the CPU, with a GPU's networks and batches. Loading the models is left out."""
     clip = OpenClip(video, Options.of(preset, device="cpu"))
-    events = list[tuple[str, str]]()
-    as_on_a_gpu = mock.patch.object(int8, "is_worthwhile", return_value=False)
-    with as_on_a_gpu, _on_every_thread(lambda kind: events.append((kind, clip.stopwatch.stage))):
-        ends = [len(events) for _ in clip.start(mask)[1]]
-    later = Counter(events[ends[1] :])
-    operations, waits = (
-        {stage: calls / (len(clip) - 2) for (kind, stage), calls in later.most_common() if kind == wanted}
-        for wanted in ("operations", "waits")
+    events = Counter[tuple[str, str]]()
+    with (
+        mock.patch.object(int8, "is_worthwhile", return_value=False),
+        mock.patch.object(devices, "_batch_bytes", return_value=_GPU_BYTES),
+        mock.patch.object(devices, "_CPU_BAND_BYTES", _GPU_BYTES),
+        _on_every_thread(lambda kind: events.update([(kind, clip.stopwatch.stage)])),
+    ):
+        for _ in clip.start(mask)[1]:
+            pass
+    counted = [(kind, stage, calls) for (kind, stage), calls in events.most_common() if stage != "loading"]
+    return Counts(
+        *(
+            {stage: calls / len(clip) for kind, stage, calls in counted if kind == wanted}
+            for wanted in Counts._fields
+        )
     )
-    at_first = sum(kind == "operations" and stage != "loading" for kind, stage in events[: ends[1]])
-    return Counts(operations, waits, at_first)
 
 
 def main(video: Path, mask: Path, presets: str = "accurate,fast") -> None:
     for preset in presets.split(","):
-        operations, waits, at_first = count(video, mask, preset)
+        operations, waits = count(video, mask, preset)
         rows = [(stage, calls, waits.get(stage, 0)) for stage, calls in operations.items()]
         rows.append(("all", sum(operations.values()), sum(waits.values())))
         table(
             (preset, "operations a frame", "waits"), ((name, f"{a:.0f}", f"{b:.2f}") for name, a, b in rows)
         )
-        say(f"operations before the first frame: {at_first}")
 
 
 if __name__ == "__main__":

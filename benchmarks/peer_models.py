@@ -1,40 +1,39 @@
-"""Cutie, EdgeTAM and SAM 2.1 on random weights, for timing only. They are no dependency of the package.
+"""SAM 2.1 as the library runs it, and Cutie on random weights, for timing. Cutie is no dependency of ours.
 
-pip install --no-deps rf-cutie edgetam-dimos && pip install hydra-core einops iopath
+pip install --no-deps rf-cutie && pip install hydra-core einops
 """
 
-import contextlib
-import functools
 import importlib.util
-import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from stv_torch.io.video.sources import open_video
+from stv_torch.core.grids import resize
+from stv_torch.models.building import normalised
 
-# From a folder of frames, a first mask (H, W) and a device, one mask after another.
-Peer = Callable[[Path, Tensor, torch.device], Iterator[Tensor]]
+SAM_TINY = "facebook/sam2.1-hiera-tiny"
 
-
-def _folder(package: str) -> Path:
-    spec = importlib.util.find_spec(package)
-    if spec is None or not spec.submodule_search_locations:
-        raise SystemExit(f"{package} is missing: {__doc__.splitlines()[2]}")
-    return Path(spec.submodule_search_locations[0])
+# From an (H, W, 3) uint8 frame, and on the first frame its (H, W) ids, to that frame's (H, W) ids.
+Peer = Callable[[np.ndarray, np.ndarray | None], Tensor]
 
 
 def _untrained(build: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args, **options: build(*args, **{**options, "pretrained": False})
 
 
-def cutie(variant: str, folder: Path, mask: Tensor, device: torch.device) -> Iterator[Tensor]:
-    """Cutie with its settings for DAVIS."""
-    configs = _folder("cutie") / "config"
+def cutie_network(variant: str, device: torch.device) -> Peer:
+    """Start Cutie with its settings for DAVIS."""
+    spec = importlib.util.find_spec("cutie")
+    if spec is None or not spec.submodule_search_locations:
+        raise SystemExit(f"cutie is missing: {__doc__.splitlines()[2]}")
+    configs = Path(spec.submodule_search_locations[0]) / "config"
     from cutie.inference.inference_core import InferenceCore
     from cutie.model.cutie import CUTIE
     from cutie.model.utils import resnet
@@ -49,30 +48,52 @@ def cutie(variant: str, folder: Path, mask: Tensor, device: torch.device) -> Ite
     encoders = {name: _untrained(getattr(resnet, name)) for name in ("resnet18", "resnet50")}
     with mock.patch.multiple(resnet, **encoders):
         core = InferenceCore(CUTIE(config).to(device).eval(), config)
-    video = open_video(folder)
-    for index in range(len(video)):
-        frame = torch.from_numpy(video.read(index)).to(device).permute(2, 0, 1) / 255
-        yield (core.step(frame) if index else core.step(frame, mask.to(device), objects=[1])).max(0).indices
+
+    @torch.inference_mode()
+    def step(frame: np.ndarray, given: np.ndarray | None) -> Tensor:
+        picture = torch.from_numpy(frame).to(device).permute(2, 0, 1) / 255
+        if given is None:
+            return core.step(picture).max(0).indices
+        ids = torch.from_numpy(given).long().to(device)
+        return core.step(picture, ids, objects=np.unique(given)[1:].tolist()).max(0).indices
+
+    return step
 
 
-def sam(config: str, folder: Path, mask: Tensor, device: torch.device) -> Iterator[Tensor]:
-    """A model of the SAM 2 family through its video predictor."""
-    _folder("sam2")
-    import timm
-    from sam2.build_sam import build_sam2_video_predictor
+def sam_network(name: str, side: int, device: torch.device) -> Peer:
+    """Start the video model of `transformers` with its real weights, on whole frames stretched to `side`."""
+    from transformers import Sam2VideoConfig, Sam2VideoInferenceSession, Sam2VideoModel
 
-    untrained = mock.patch("sam2.modeling.backbones.timm.create_model", _untrained(timm.create_model))
-    with untrained, contextlib.redirect_stdout(io.StringIO()):
-        predictor = build_sam2_video_predictor(config, device=device, apply_postprocessing=False)
-    state = predictor.init_state(str(folder))
-    predictor.add_new_mask(state, 0, 1, mask > 0)
-    for _, _, logits in predictor.propagate_in_video(state):
-        yield logits[0, 0] > 0
+    config = Sam2VideoConfig.from_pretrained(name)
+    config.image_size = config.prompt_encoder_config.image_size = side
+    config.vision_config.backbone_config.image_size = [side, side]
+    config.memory_attention_rope_feat_sizes = [side // 16] * 2
+    config.vision_config.backbone_feature_sizes = [[side // stride] * 2 for stride in (4, 8, 16)]
+    model = Sam2VideoModel.from_pretrained(name, config=config).to(device).eval()
+    session = Sam2VideoInferenceSession(
+        video_height=side,
+        video_width=side,
+        inference_device=device,
+        inference_state_device=device,
+        dtype=torch.float32,
+    )
+
+    @torch.inference_mode()
+    def step(frame: np.ndarray, given: np.ndarray | None) -> Tensor:
+        picture = resize(torch.from_numpy(frame).to(device).permute(2, 0, 1)[None], (side, side))
+        for key in [] if given is None else np.unique(given)[1:].tolist():
+            mask = resize(torch.from_numpy(given == key).float()[None, None].to(device), (side, side)) >= 0.5
+            session.add_mask_inputs(session.obj_id_to_idx(key), 0, mask.float())
+            session.obj_with_new_inputs.append(key)
+        logits = model(session, frame=normalised(picture, torch.float32)[0]).pred_masks
+        best, rows = F.interpolate(logits.float(), frame.shape[:2], mode="bilinear")[:, 0].max(0)
+        return torch.tensor(session.obj_ids, device=device)[rows] * (best > 0)
+
+    return step
 
 
-PEERS: dict[str, Peer] = {
-    "Cutie-small": functools.partial(cutie, "small"),
-    "Cutie-base": functools.partial(cutie, "base"),
-    "EdgeTAM": functools.partial(sam, "configs/edgetam.yaml"),
-    "SAM 2.1 tiny": functools.partial(sam, "configs/sam2.1/sam2.1_hiera_t.yaml"),
+PEERS: dict[str, Callable[[torch.device], Peer]] = {
+    "Cutie-small": partial(cutie_network, "small"),
+    "SAM 2.1 tiny": partial(sam_network, SAM_TINY, 1024),
+    "SAM 2.1 small": partial(sam_network, "facebook/sam2.1-hiera-small", 1024),
 }

@@ -120,28 +120,6 @@ def first_mask(davis: Path, split: str = "dev", preset: str = "accurate", clicks
 
 
 @app.command()
-def keyframes(davis: Path, split: str = "quick", preset: str = "accurate") -> None:
-    """J from the first mask, from the last, and with one correction. No column counts a corrected frame."""
-    rows = []
-    for name, video, truth in cases(davis, split):
-        analysis = stv.analyze(video, preset=preset)
-        last = len(truth) - 1
-        first = analysis.segment(truth[0])
-        corrected = len(truth) // 2, first.frames_to_correct()[0]
-        prompts = [{last: truth[last]}, *({0: truth[0], frame: truth[frame]} for frame in corrected)]
-        rows.append(
-            [
-                name,
-                *(
-                    mean_j(result.masks, truth, corrected)
-                    for result in (first, *map(analysis.segment, prompts))
-                ),
-            ]
-        )
-    print_with_mean(["first", "last", "first and middle", "first and picked"], rows)
-
-
-@app.command()
 def refine(davis: Path, masks: Path, split: str = "dev") -> None:
     """J of MASKS/<sequence>/ before and after refining, and of the ground truth after it."""
     rows = []

@@ -1,4 +1,8 @@
+import pytest
+
+from benchmarks import peers
 from benchmarks.launches import count
+from tests.pretended_device import PretendedDevice
 from tests.scenes import scene
 
 
@@ -8,3 +12,11 @@ def test_operations_and_waits_stay_under_their_ceilings():
     assert counts.operations["anchors"] > 50  # Most of those are another thread's.
     assert sum(counts.operations.values()) <= 600
     assert 0 < sum(counts.waits.values()) <= 0.7
+
+
+@pytest.mark.usefixtures("light_presets")
+def test_the_command_for_a_gpu_checks_its_masks_and_prints_the_table(clip, capsys):
+    with PretendedDevice("cuda"):
+        peers.main(clip.folder, clip.mask, device="cuda", presets="fast", peers="")
+    printed = capsys.readouterr().out
+    assert "J against the CPU's masks" in printed and "seconds a frame" in printed

@@ -1,6 +1,6 @@
 """The J that each carried mask probably has, from the anchors' quality and from how well the ends agree.
 
-benchmarks/confidence.py measures how far it is from the true J.
+benchmarks/accuracy.py measures how far it is from the true J.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,7 @@
-"""The J that each mask probably has, from a few signs of trouble that cost next to nothing.
+"""The J that each of the paper's masks probably has, from a few signs of trouble that cost next to nothing.
 
-A model's own doubt says how much of a mask is at stake, and what is at stake goes wrong over time. The
-flow and the object's size are witnesses that know nothing of the model. benchmarks/confidence.py checks the
-weights, and fits them anew on all clips but one.
+The model's own doubt says how much of a mask is at stake, and what is at stake goes wrong over time. The last
+mask and the object's size are checks that know nothing of the model.
 """
 
 from typing import NamedTuple
@@ -33,10 +32,6 @@ class Signs(NamedTuple):
     def expected_j(self, weights: "Signs") -> np.ndarray:
         """(N,) in [0, 1]."""
         return np.exp(-np.sum([weight * sign for weight, sign in zip(weights, self, strict=True)], 0))
-
-
-# Near the fit. Real clips seldom lose half an object at once, so the weight of a jolt is set by hand.
-LEARNED_SIGNS = Signs(doubt=3.1, settled_doubt=8.0, dissent=0.1, contact=0.25, change=0.12, jolt=0.5)
 
 
 class Assessor:
