@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from stv_torch.errors import InputError, InputWarning
-from stv_torch.io.images import as_array, list_images
+from stv_torch.io.images import as_array
 from stv_torch.io.limits import check_objects
 from stv_torch.io.masks.given import joined, preview, warn_of_order
+from stv_torch.io.masks.mattes import is_footage, list_mask_files, matte_frames
 from stv_torch.io.masks.placing import Placer
 from stv_torch.io.masks.reader import MaskReader, MaskSource, check_aspect
 from stv_torch.io.masks.sources import Part, file_part, holds_annotations, parts_of
 from stv_torch.io.tiff import read_labels
 from stv_torch.io.video.frames import Video
+from stv_torch.io.warning import merged_warnings
 from stv_torch.objects.table import ObjectTable
 from stv_torch.prompting.edits import objects_read_by
 
@@ -35,6 +37,7 @@ class Predicted(NamedTuple):
     read: Callable[[int], Tensor]
 
 
+@merged_warnings()
 def read_predictions(source: Predictions, video: Video) -> Predicted:
     """From probabilities (T, H, W) or (T, N, H, W), or from one mask for each frame."""
     frames: Any = source
@@ -72,7 +75,9 @@ def _parts(frames: Any, index: int, placer: Placer, name: object) -> list[Part]:
 def _by_name(path: Path, video: Video) -> list[list[Part]] | None:
     """Each frame's masks from annotations, or from a folder for each object. A frame without any is empty."""
     if not (
-        holds_annotations(path) or not list_images(path) if path.is_dir() else path.suffix.lower() == ".json"
+        holds_annotations(path) or not list_mask_files(path)
+        if path.is_dir()
+        else path.suffix.lower() == ".json"
     ):
         return None
     parts = parts_of(path, None, placer := Placer(video))
@@ -91,16 +96,18 @@ def _by_name(path: Path, video: Video) -> list[list[Part]] | None:
 
 def _open(path: Path, video: Video) -> Any:
     if path.is_dir():
-        files = list_images(path)
+        files = list_mask_files(path)
         by_stem = {file.stem: file for file in files}
         return [by_stem[stem] for stem in video.names] if by_stem.keys() >= set(video.names) else files
+    if is_footage(path):
+        return matte_frames(path, video)
     if (pages := read_labels(path)) is not None:
         return pages
     try:
         return np.lib.format.open_memmap(path, mode="r")
     except Exception:  # NumPy parses the header as Python, and raises whatever that does.
         raise InputError(
-            f"{path}: is neither a folder of masks nor a .npy file of numbers; check the path"
+            f"{path}: is neither a folder or video of masks nor a .npy file of numbers; check the path"
         ) from None
 
 
@@ -136,6 +143,9 @@ def _from_parts(parts: list[list[Part]], video: Video, name: object) -> Predicte
     objects = objects_read_by(reader, set().union(*(joined(own, reader).present for own in parts)) or {1})
     check_objects(len(objects.ids), name)
     ids = np.array(objects.ids)[:, None, None]
-    return Predicted(
-        objects, lambda index: torch.from_numpy(joined(parts[index], reader).mask.ids == ids).float()
-    )
+
+    def read(index: int) -> Tensor:
+        with merged_warnings(silent=True):  # They were issued above.
+            return torch.from_numpy(joined(parts[index], reader).mask.ids == ids).float()
+
+    return Predicted(objects, read)

@@ -18,9 +18,9 @@ from stv_torch.core.devices import own_modes
 from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.archive import Archive, read_archive, write_archive
-from stv_torch.io.images import FRAME_SUFFIXES, list_files, list_images
+from stv_torch.io.images import FRAME_SUFFIXES, IMAGE_SUFFIXES, PLATE_SUFFIXES, list_files
 from stv_torch.io.limits import check_size
-from stv_torch.io.video.frames import ImageVideo, MemoryVideo, Video
+from stv_torch.io.video.frames import FrameFiles, MemoryVideo, Video
 from stv_torch.io.video.sources import open_video
 from stv_torch.io.video.stacks import StackVideo
 from stv_torch.io.video.tags import Tags
@@ -224,12 +224,15 @@ def _source(archive: Archive, path: Path, given: Video | None) -> Video:
 
 
 def _as_analysed(video: Video, record: dict[str, Any]) -> Video:
-    """A record without `levels` is from when every page and image was a frame, and none was stretched."""
-    if "levels" not in record and len(video) != len(record["names"]) and video.path is not None:
-        if isinstance(video, StackVideo):
+    """Read `video` as it was read then. Earlier releases took more pages and files for frames."""
+    if len(video) != len(record["names"]) and video.path is not None:
+        if isinstance(video, StackVideo) and "levels" not in record:
             video = StackVideo(video.path, flat=True)
-        elif isinstance(video, ImageVideo) and video.path:
-            video = ImageVideo(list_images(video.path), video.path)
+        elif isinstance(video, FrameFiles) and video.path and len(video) < len(record["names"]):
+            stems = set(record["names"])
+            kind = PLATE_SUFFIXES if video.files[0].suffix.lower() in PLATE_SUFFIXES else IMAGE_SUFFIXES
+            files = [file for file in list_files(video.path, kind) if file.stem in stems]
+            video = open_video(files) if files else video
     levels = record.get("levels")
     if video.levels != levels and (record["paths"] or levels is None):
         video = copy.copy(video)
@@ -279,6 +282,9 @@ class _Elsewhere(Video):
 
     def read_deep(self, index: int) -> np.ndarray:
         return self._video.read_deep(index)
+
+    def read_rgba(self, index: int) -> np.ndarray | None:
+        return self._video.read_rgba(index)
 
     @cached_property
     def tags(self) -> Tags:
