@@ -128,10 +128,8 @@ class SamPass:
         """Group the objects whose memories have the same shapes."""
         alike = defaultdict(list)
         for number in objects:
-            memories = self._given[number], self._recent[number]
-            alike[tuple(tuple(memory.features.shape[1:] for memory in own) for own in memories)].append(
-                number
-            )
+            tokens = [memory.values.shape[1] for memory in (*self._given[number], *self._recent[number])]
+            alike[len(self._given[number]), tuple(tokens)].append(number)
         return [batch for group in alike.values() for batch in _in_batches(group)]
 
     def _track(self, window: Window, encoding: Encoding) -> _Look:

@@ -89,8 +89,7 @@ class Editor:
 
     def prepare(self, frame: int) -> None:
         """Do ahead of time the work that a first box on a frame needs."""
-        with own_modes(self.footage.device):
-            self._drawer.segmenter(frame)
+        self._drawer.prepare(frame)
 
     def snapshot(self) -> Snapshot:
         """Return the present state."""
