@@ -27,14 +27,6 @@ RESNET = Model(
     licence="Apache-2.0",
     purpose="the classifier's features",
 )
-DINO = Model(
-    repository="facebook/dinov2-small",
-    revision="ed25f3a31f01632728cabb09d1542f84ab7b0056",
-    sha256="ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
-    size=88_249_960,
-    licence="Apache-2.0",
-    purpose="the semantic memory",
-)
 SAM_TINY = Model(
     repository="facebook/sam2.1-hiera-tiny",
     revision="de431c4043854a71d8101e17995dfe596bf101a5",
@@ -49,9 +41,9 @@ SAM_SMALL = Model(
     sha256="0a4067b11ce1e23d5229203f11c718a823060d15a4b23fa2372a7d4b77cbbc60",
     size=184_305_280,
     licence="Apache-2.0",
-    purpose="anchors of preset best",
+    purpose="the same, in preset best",
 )
-MODELS = (RESNET, DINO, SAM_TINY, SAM_SMALL)
+MODELS = (RESNET, SAM_TINY, SAM_SMALL)
 
 # How each SAM's config.json differs from the defaults of `transformers`. So its weights are its only file.
 _SMALL_HIERA = {

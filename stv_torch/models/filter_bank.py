@@ -13,7 +13,7 @@ _ORIENTATIONS = 4
 
 
 class FilterBank:
-    """Does what `ResNetStages` does, with a pyramid of colours and of the energy of oriented edges.
+    """A stand-in for `ResNetStages`: a pyramid of colours and of the energy of oriented edges.
 
     Each level has its own colours and edges, and the averaged edges of all finer levels, which are texture.
     """
@@ -39,7 +39,7 @@ def _halved(maps: Tensor) -> Tensor:
 
 
 def _edge_kernels() -> np.ndarray:
-    """(K, 3, 3, 3) Sobel's filter on the lightness at each orientation, and a Laplacian on each colour."""
+    """Return (K, 3, 3, 3) kernels: Sobel's on the lightness at each angle, and a Laplacian on each colour."""
     across = np.outer([1, 2, 1], [-1, 0, 1]) / 8
     angles = np.arange(_ORIENTATIONS)[:, None, None] * np.pi / _ORIENTATIONS
     oriented = np.cos(angles) * across + np.sin(angles) * across.T

@@ -26,7 +26,7 @@ _MOST_CHANNELS = (32, 64, 128, 256)  # On each level. The classifier's time and 
 
 
 class ForeignBackbone:
-    """Does what `ResNetStages` does, with a frozen float32 copy of a timm model or of the caller's module.
+    """A replacement for `ResNetStages`: a frozen float32 copy of a timm model or of the caller's module.
 
     The built-in backbone supplies each level for which the model has no map.
     """
@@ -58,14 +58,14 @@ class ForeignBackbone:
         return type(self), (self.name if self.is_named else self._model, self._device)
 
     def __repr__(self) -> str:
-        """It tells one set of weights from another, for a benchmark's record of its settings."""
+        """Name the model and a hash of its weights, for a benchmark's record of its settings."""
         digest = hashlib.sha256()
         for weight in self._model.parameters():
             digest.update(weight.cpu().numpy().tobytes())
         return f"<{self.name} {digest.hexdigest()[:16]}>"
 
     def __call__(self, images: Tensor) -> list[Tensor]:
-        """Corner-aligned maps at strides 2, 4, 8 and 16 of (1, 3, H, W) images with sides of 16 k + 1."""
+        """Map (1, 3, H, W) images with sides of 16 k + 1 to corner-aligned maps at strides 2 to 16."""
         device = images.device
         size = size_of(images)
         shown, covered = self._fitted(images)
@@ -100,7 +100,7 @@ class ForeignBackbone:
             ) from error
 
     def _fitted(self, images: Tensor) -> tuple[Tensor, Size]:
-        """The model's input, and how many pixels of the images it covers from their top left corner."""
+        """Return the model's input, and the size of the images' top left part that it covers."""
         mean, spread = (from_host(values, images.device) for values in (self._mean, self._spread))
         shown = (as_colours(images) - mean) / spread
         layout = self._layout
@@ -116,7 +116,7 @@ class ForeignBackbone:
 
 
 def _projection(layout: MapLayout, most: int, device: torch.device) -> Tensor:
-    """(D, at most `most`) to a spread of about 1. A random projection roughly keeps distances."""
+    """Return a matrix that gives a map a spread of 1, and if need be projects it to `most` channels."""
     if layout.channels <= most:
         return from_host(np.eye(layout.channels) / layout.spread, device)
     matrix = np.random.default_rng(0).standard_normal((layout.channels, most))

@@ -1,4 +1,4 @@
-"""Layers in 8-bit integers, which take a CPU half the time of bfloat16, or less.
+"""Layers in 8-bit integers, which take a CPU about half the time of floating point.
 
 The operators are oneDNN's, which torch keeps private. `is_worthwhile` tries them. Where they are missing,
 switched off or wrong, the plain networks run.
@@ -13,12 +13,12 @@ from torch import Tensor
 TOP = 255  # The highest level of an input.
 MIDDLE = 128  # The level of 0, for values of either sign.
 _WEIGHT_LEVELS = 63  # Weights get 7 bits: without VNNI, the sum of two products of 8 bits overflows.
-_MOST_ERROR = 0.05  # Of an operator on a trial input, as a share of its output's length.
-_NO_ARGUMENTS: tuple = ([], "")  # Of an activation.
+_MOST_ERROR = 0.05  # What an operator may be off by on a trial input, as a share of its output's norm.
+_NO_ARGUMENTS: tuple = ([], "")  # The arguments of an activation that takes none.
 
 
 def is_worthwhile(device: torch.device) -> bool:
-    """Whether the networks should run in integers on that device."""
+    """Return whether the networks should run in integers on that device."""
     has_onednn = torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
     return device.type == "cpu" and has_onednn and _passes_trial()
 
@@ -38,9 +38,10 @@ class _Weights:
 
 
 class Linear:
-    """From (M, D) to (M, K) float32 values. Each row is rounded on its own scale, so nothing is calibrated.
+    """A linear layer from (M, D) to (M, K) float32 values.
 
-    One scale would not do: a few of a ViT's tokens are many times as large as the others.
+    Each row is rounded on its own scale, so nothing is calibrated. One scale for all would not do: a few
+    of a transformer's tokens are many times as large as the others.
     """
 
     def __init__(self, weight: Tensor, bias: Tensor) -> None:
@@ -61,7 +62,7 @@ class Linear:
 
 
 class Convolution:
-    """Of (B, D, H, W) uint8 levels with the channels last in memory. Its weights are in levels too."""
+    """A convolution of (B, D, H, W) uint8 levels that have their channels last in memory."""
 
     def __init__(self, weight: Tensor, bias: Tensor | None = None, stride: int = 1, padding: int = 0) -> None:
         weights = _Weights(weight)
@@ -70,19 +71,19 @@ class Convolution:
         self._layer = packed, weights.steps, weights.zeros, bias, *geometry
 
     def values(self, levels: Tensor, dtype: torch.dtype) -> Tensor:
-        """The output, unrounded."""
+        """Return the output without rounding it."""
         return self._run(levels, 0, dtype, "none")
 
     def rectified(self, levels: Tensor) -> Tensor:
-        """The output after a ReLU, as levels."""
+        """Return the output after a ReLU, as levels."""
         return self._run(levels, 0, None, "relu")
 
     def signed(self, levels: Tensor) -> Tensor:
-        """The output as levels around `MIDDLE`."""
+        """Return the output as levels around `MIDDLE`."""
         return self._run(levels, MIDDLE, None, "none")
 
     def added_and_rectified(self, levels: Tensor, shortcut: Tensor, zero: int) -> Tensor:
-        """`rectified`, with the output added to a `shortcut` whose 0 is at `zero`. That is overwritten."""
+        """Add the output to `shortcut`, whose 0 is at level `zero`, and apply a ReLU, both in place."""
         packed, steps, zeros, *rest = self._layer
         output = 1.0, 0, None, 1.0, zero, "sum", None, "relu", *_NO_ARGUMENTS
         return torch.ops.onednn.qconv2d_pointwise.binary(
@@ -96,7 +97,7 @@ class Convolution:
 
 @functools.cache
 def _passes_trial() -> bool:
-    """Whether each operator runs, and gives what the plain one does."""
+    """Return whether each operator runs, and gives what the plain one does."""
     width = 32
     weight = torch.arange(float(width * width)).square().sin().view(width, width) / 8
     rows = torch.arange(4.0 * width).cos().view(4, width)

@@ -13,8 +13,8 @@ from stv_torch.models.building import IMAGENET, Reloadable
 from stv_torch.models.int8 import MIDDLE, TOP, Convolution
 from stv_torch.models.resnet import projections
 
-_SPREADS = 8  # Above a channel's mean, at which its levels end.
-_EPSILON = 1e-5  # The batch norms'.
+_SPREADS = 8  # A channel's levels end this many standard deviations above its mean.
+_EPSILON = 1e-5  # What the batch norms add to a variance.
 
 
 class _Layer(NamedTuple):
@@ -36,7 +36,7 @@ class _Layer(NamedTuple):
     def between(
         self, input_steps: Tensor, output_steps: Tensor, stride: int = 1, *, pads: bool = True
     ) -> Convolution:
-        """The layer from levels of those (D,) steps to levels of those (K,) ones."""
+        """Return the layer from levels with (D,) `input_steps` to levels with (K,) `output_steps`."""
         weight = self.weight * input_steps[:, None, None] / output_steps[:, None, None, None]
         return Convolution(weight, self.bias / output_steps, stride, weight.shape[3] // 2 if pads else 0)
 
@@ -46,7 +46,7 @@ def _steps(mean: Tensor, spread: Tensor) -> Tensor:
 
 
 class _Block:
-    """A residual block. `steps` are those of its output."""
+    """A residual block. `steps` holds the size of one level for each channel of its output."""
 
     def __init__(self, weights: dict[str, Tensor], name: str, input_steps: Tensor) -> None:
         first = _Layer.of(weights, f"{name}.conv1", f"{name}.bn1")
@@ -63,7 +63,7 @@ class _Block:
         self._second = second.between(inner_steps, self.steps)
 
     def __call__(self, levels: Tensor) -> Tensor:
-        """The input may be overwritten."""
+        """Run the block, which may overwrite `levels`."""
         inner = self._first.rectified(levels)
         if self._shortcut is None:
             return self._second.added_and_rectified(inner, levels, 0)
@@ -103,7 +103,7 @@ class Int8ResNetStages(Reloadable):
         return maps
 
     def _framed(self, images: Tensor) -> Tensor:
-        """The images in uint8, with a border of ImageNet's mean colour, as the plain stem pads them."""
+        """Return the images in uint8, padded with ImageNet's mean colour as the plain stem pads them."""
         if images.dtype != torch.uint8:
             images = (images * TOP).round_().clamp_(0, TOP)
         border = self._border
@@ -115,7 +115,7 @@ class Int8ResNetStages(Reloadable):
 
 
 def _pooled(levels: Tensor) -> Tensor:
-    """The largest of each 3 x 3 around every second point of odd sides. torch's own pooling refuses uint8."""
+    """Max-pool maps of odd sides over 3 x 3 with a stride of 2. torch's own pooling refuses uint8."""
     for axis in (2, 3):
         lines = levels.transpose(0, axis)
         between = lines[1::2]

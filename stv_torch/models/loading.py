@@ -14,11 +14,9 @@ from torch import Tensor
 from stv_torch.core.devices import fastest_dtype, own_modes
 from stv_torch.errors import InputWarning
 from stv_torch.models import int8
-from stv_torch.models.catalogue import DINO, RESNET, SAM_SETTINGS, SAM_TINY, Model
-from stv_torch.models.dino import Dino, Tokenizer
+from stv_torch.models.catalogue import RESNET, SAM_SETTINGS, Model
 from stv_torch.models.filter_bank import FilterBank
 from stv_torch.models.hub import PATIENCE
-from stv_torch.models.int8_dino import Int8Dino
 from stv_torch.models.int8_resnet import Int8ResNetStages
 from stv_torch.models.resnet import ResNetStages
 from stv_torch.models.sam import Sam
@@ -32,12 +30,8 @@ SamName = str | os.PathLike | None  # A name on the hub or a folder. None is SAM
 
 _lock = threading.Lock()
 _networks: dict[tuple, Any] = {}
-_missing: set[Model] = (
-    set()
-)  # Once it has a model, the hub is not asked again: a process waits and warns once.
-
-if hasattr(os, "register_at_fork"):  # A child must not inherit a half-done import, or a held lock.
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+# Once a model is missing, the hub is not asked for any other. So a process waits once, and warns once.
+_missing: set[Model] = set()
 
 
 def load_backbone(device: torch.device) -> Backbone:
@@ -51,24 +45,13 @@ def load_backbone(device: torch.device) -> Backbone:
     return _once(build, load_backbone, device) or FilterBank(fastest_dtype(device))
 
 
-def load_dino(device: torch.device) -> Tokenizer | None:
-    """Return DINOv2, or None without its weights."""
-
-    def build() -> Tokenizer | None:
-        weights = _weights(DINO)
-        network: Callable[..., Tokenizer] = Int8Dino if int8.is_worthwhile(device) else Dino
-        return None if weights is None else network(weights, device, fastest_dtype(device))
-
-    return _once(build, load_dino, device)
-
-
 def load_sam(device: torch.device, name: SamName = None) -> Sam | None:
     """Return SAM 2.1 tiny, or the SAM 2 model with that name on the hub or in that folder.
 
     Without the weights of a built-in model, warn once and return None. Any other model that cannot be had
     raises InputError.
     """
-    name = SAM_TINY.repository if name is None else full_name(name)
+    name = full_name(name)
     model = _built_in(name)
 
     def build() -> Sam | None:
@@ -87,10 +70,12 @@ def begin_loading(device: torch.device, name: SamName = None) -> None:
     """
 
     def work() -> None:
-        with _lock, contextlib.suppress(Exception):
+        with contextlib.suppress(Exception):
             import_library()
 
-    threading.Thread(target=work).start()
+    name = full_name(name)
+    if _key(load_sam, device, name) not in _networks and _built_in(name) not in _missing:
+        threading.Thread(target=work).start()
 
 
 def require_models(sam: SamName = None) -> None:
@@ -99,8 +84,8 @@ def require_models(sam: SamName = None) -> None:
     It waits however long that takes. Runs that start afterwards use the models, even if earlier ones had
     to do without.
     """
-    for model in (RESNET, DINO, SAM_TINY, sam and _built_in(full_name(sam))):
-        if isinstance(model, Model):
+    for model in (RESNET, _built_in(full_name(sam))):
+        if model is not None:
             read_weights(model)
     with _lock:
         _missing.clear()
@@ -115,9 +100,13 @@ def _built_in(name: str) -> Model | None:
     return next((model for model in SAM_SETTINGS if model.repository == name), None)
 
 
+def _key(loader: Callable, device: torch.device, *arguments: str) -> tuple:
+    return loader, device, *arguments, fastest_dtype(device), int8.is_worthwhile(device)
+
+
 def _once(build: Callable[[], Any], loader: Callable, device: torch.device, *arguments: str) -> Any:
     """Return the network that `loader` stands for, and `build` it if this process has not yet."""
-    key = (loader, device, *arguments, fastest_dtype(device), int8.is_worthwhile(device))
+    key = _key(loader, device, *arguments)
     with _lock, own_modes(device):
         if key not in _networks and (network := build()) is not None:
             network.loaded_by = loader, (device, *arguments)

@@ -21,9 +21,9 @@ _LEAST_CORRELATION = 0.25  # Between the two. Shuffled tokens have about 0.
 
 
 class MapLayout(NamedTuple):
-    """One of a model's outputs."""
+    """The shape and scale of one of a model's outputs."""
 
-    number: int  # among them all
+    number: int  # its index among the outputs
     form: str  # "NCHW", "NHWC", or "NLC" for tokens
     stride: float
     channels: int
@@ -31,7 +31,7 @@ class MapLayout(NamedTuple):
     trailing: int = 0  # tokens after those of the patches
 
     def of(self, outputs: list[Tensor], shown: Size) -> Tensor:
-        """(1, D, h, w)."""
+        """Return this output as a (1, D, h, w) map, given the size of the picture that was `shown`."""
         found = outputs[self.number]
         if self.form == "NLC":
             height, width = (int(side // self.stride) for side in shown)
@@ -41,8 +41,9 @@ class MapLayout(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A model takes one fixed size, or else sides of `unit` k + `extra`, on which its maps are centred.
+    """The picture sizes that a model takes, and the maps that it gives.
 
+    It takes one fixed size, or else sides of `unit` k + `extra`, on which its maps are centred.
     Padded convolutions need an `extra` of 1, and put a point on each corner. Patches need 0.
     """
 
@@ -52,13 +53,13 @@ class Layout(NamedTuple):
     fixed_size: Size | None
 
     def maps_of(self, model: nn.Module, images: Tensor) -> list[Tensor]:
-        """Each (1, D, h, w)."""
+        """Run the model, and return its (1, D, h, w) maps."""
         outputs = _outputs(model, images)
         return [own.of(outputs, size_of(images)) for own in self.maps]
 
 
 def probe(model: nn.Module, name: str, device: torch.device) -> Layout:
-    """The layout of a model that is on `device`."""
+    """Find the layout of a model that is on `device`."""
     patch = _patch_side(model)
     side = patch * round(USUAL_SIDE / patch)
     failure = None
@@ -99,7 +100,7 @@ def probe(model: nn.Module, name: str, device: torch.device) -> Layout:
 
 
 def _in_order(tokens: MapLayout, model: nn.Module, name: str, size: Size, device: torch.device) -> MapLayout:
-    """The layout under which each token answers to its own patch. A shape alone does not show that."""
+    """Find which tokens belong to the picture's patches, by changing some patches and seeing what changes."""
     random = np.random.default_rng(0)
     grid = int(size[0] // tokens.stride), int(size[1] // tokens.stride)
     picture = _picture(size, device)
@@ -125,7 +126,7 @@ def _in_order(tokens: MapLayout, model: nn.Module, name: str, size: Size, device
 
 
 def _outputs(model: Any, images: Tensor) -> list[Tensor]:
-    """A whole timm model would give class scores, so it is asked for what comes before them."""
+    """Run the model and list its tensors. A timm classifier is asked for its features, not its scores."""
     if hasattr(model, "pretrained_cfg") and hasattr(model, "forward_intermediates"):
         return list(_tensors(model.forward_intermediates(images, norm=True, intermediates_only=True)))
     if hasattr(model, "forward_features") and (hasattr(model, "head") or hasattr(model, "get_classifier")):
@@ -170,12 +171,12 @@ def _map_layout(number: int, outputs: list[Tensor], shown: Size, patch: int) -> 
 
 
 def _patch_side(model: nn.Module) -> int:
-    """The stride of its first convolution, which in a ViT cuts the patches."""
+    """Return the stride of the model's first convolution, which in a ViT cuts the patches."""
     return next((layer.stride[0] for layer in model.modules() if isinstance(layer, nn.Conv2d)), 1)
 
 
 def _stated_sizes(model: nn.Module) -> list[Size]:
-    """Those that a model of one fixed size may take, the likeliest first."""
+    """List the input sizes that the model's configuration names, the likeliest first."""
     stated = [getattr(part, key, None) for part in model.modules() for key in ("img_size", "image_size")]
     stated += [getattr(model, "pretrained_cfg", {}).get("input_size"), USUAL_SIDE]
     sizes = ((size, size) if isinstance(size, int) else size for size in stated)
@@ -183,5 +184,5 @@ def _stated_sizes(model: nn.Module) -> list[Size]:
 
 
 def _picture(size: Size, device: torch.device) -> Tensor:
-    """Smooth noise, on the scale of a normalised photograph."""
+    """Return smooth noise, on the scale of a normalised photograph."""
     return resize(from_host(np.random.default_rng(0).normal(0, 1.5, (1, 3, 16, 16)), device), size)

@@ -17,7 +17,7 @@ _CHOICES: tuple[dict[str, Any], ...] = ({"dynamic_img_size": True}, {"features_o
 
 
 def pretrained_model(name: str) -> nn.Module:
-    """The model that timm makes of `name`, which may be one of its older names."""
+    """Return the model that timm makes of `name`, which may be one of its older names."""
     timm = import_timm()
     says_where = ":" in name  # As "hf-hub:" and "local-dir:" do.
     current = name if says_where else _current_name(timm, name)
@@ -35,7 +35,7 @@ def pretrained_model(name: str) -> nn.Module:
 
 
 def _current_name(timm: Any, name: str) -> str:
-    """Today's name of a model that has pretrained weights, with their tag."""
+    """Return the current name of a model that has pretrained weights, with their tag."""
     if not timm.is_model(name):
         raise InputError(
             f"backbone {name!r} is not a timm model; timm.list_models(pretrained=True) has the names"
@@ -52,7 +52,7 @@ def _current_name(timm: Any, name: str) -> str:
 
 
 def _source(timm: Any, name: str) -> dict[str, Any]:
-    """The options that make timm read the user's folder of models in place of the hub, if there is one."""
+    """Return the options that make timm read the user's folder of models, if there is one."""
     folder = chosen_folder()
     if folder is None or name.startswith("local-dir:"):
         return {}

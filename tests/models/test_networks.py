@@ -12,10 +12,8 @@ import torch.nn.functional as F
 from stv_torch.core.devices import fastest_dtype
 from stv_torch.models import int8
 from stv_torch.models.building import import_timm, timm_model
-from stv_torch.models.catalogue import DINO, RESNET
-from stv_torch.models.dino import Dino
+from stv_torch.models.catalogue import RESNET
 from stv_torch.models.filter_bank import FilterBank
-from stv_torch.models.int8_dino import Int8Dino
 from stv_torch.models.int8_resnet import Int8ResNetStages
 from stv_torch.models.loading import load_backbone
 from stv_torch.models.resnet import ResNetStages
@@ -34,17 +32,6 @@ def pictures(height, width):
     images = (F.interpolate(noise, (height, width), mode="bilinear") * 255).byte()
     mean, spread = torch.tensor([timm.data.IMAGENET_DEFAULT_MEAN, timm.data.IMAGENET_DEFAULT_STD])
     return images, (images / 255 - mean[:, None, None]) / spread[:, None, None]
-
-
-@torch.no_grad()
-def test_tokens_equal_those_of_transformers():
-    transformers = pytest.importorskip("transformers")
-    images, plain = pictures(56, 84)
-    reference = transformers.Dinov2Model.from_pretrained(DINO.repository, revision=DINO.revision)
-    expected = F.normalize(reference(plain).last_hidden_state[:, 1:], dim=2).unflatten(1, (4, 6))
-    torch.testing.assert_close(
-        Dino(weights_of(DINO), CPU, torch.float32)(images), expected, atol=1e-4, rtol=0
-    )
 
 
 @torch.no_grad()
@@ -72,15 +59,12 @@ def test_the_filter_bank_has_the_same_levels_and_tells_textures_of_one_colour_ap
 
 @pytest.mark.parametrize("picture", [skimage.data.chelsea, skimage.data.astronaut])
 @torch.no_grad()
-def test_int8_networks_agree_with_the_plain_ones(picture):
+def test_the_int8_stages_agree_with_the_plain_ones(picture):
     if not int8.is_worthwhile(CPU):
         pytest.skip("this torch has no int8 operators")
     dtype = fastest_dtype(CPU)
     images = torch.from_numpy(picture()[::2, ::2][:140, :210].copy()).permute(2, 0, 1)[None]
     images = torch.cat([images, images.flip(3)])
-    plain = Dino(weights_of(DINO), CPU, torch.float32)(images)
-    quick = Int8Dino(weights_of(DINO), CPU, dtype)(images)
-    assert 0.97 < (plain * quick).sum(3).mean() < 0.99999
     images = images[..., :129, :209]
     plain = ResNetStages(weights_of(RESNET), CPU, torch.float32)(images)
     network = Int8ResNetStages(weights_of(RESNET), CPU, dtype)
@@ -97,13 +81,13 @@ def test_an_int8_operator_that_fails_or_is_wrong_is_not_used(monkeypatch, operat
     assert isinstance(load_backbone(CPU), ResNetStages)
 
 
-def test_a_run_in_int8_does_without_the_slow_import_of_timm():
+def test_the_backbone_in_int8_needs_no_slow_import():
     if not int8.is_worthwhile(CPU):
         pytest.skip("this torch has no int8 operators")
     program = (
-        "import sys, numpy, stv_torch;"
-        "stv_torch.segment(numpy.zeros((2, 32, 32, 3), 'u1'), numpy.eye(32, dtype='u1'), preset='fast');"
-        "sys.exit('timm' in sys.modules or 'torchvision' in sys.modules)"
+        "import sys, torch; from stv_torch.models.loading import load_backbone;"
+        "load_backbone(torch.device('cpu'));"
+        "sys.exit(bool({'timm', 'torchvision', 'transformers'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import threading
 
 import pytest
 import skimage.data
@@ -13,7 +14,7 @@ from stv_torch.errors import InputError
 from stv_torch.models import loading
 from stv_torch.models.building import normalised
 from stv_torch.models.loading import load_backbone, load_sam
-from stv_torch.models.sam import Memory, Sam
+from stv_torch.models.sam import Memory, Sam, network
 from stv_torch.models.sam.memory import _thinned
 from tests.models.small_sam import small_sam
 from tests.pretended_device import PretendedDevice
@@ -138,6 +139,30 @@ def test_it_runs_on_a_device_without_waiting(model, tmp_path, monkeypatch, kind)
         assert not gpu.waits
         logits = answer.logits.cpu()
     assert gap(logits, our_loop(Sam(model, exact=True), frames, masks)[-1].logits) < 0.05
+
+
+@pytest.mark.parametrize("has_int8", [False, True])
+def test_a_device_with_bfloat16_gives_nearly_the_same(model, monkeypatch, has_int8):
+    frames, masks = pictures(2, 256), boxes(256)[:1]
+    [expected] = our_loop(Sam(model, exact=True), frames, masks)
+    monkeypatch.setattr(network, "fastest_dtype", lambda device: torch.bfloat16)
+    if not has_int8:
+        monkeypatch.setattr(network.int8, "is_worthwhile", lambda device: False)
+    [answer] = our_loop(Sam(model), frames, masks)
+    assert answer.logits.dtype == torch.float32 and 0 < gap(answer.logits, expected.logits) < 0.05
+
+
+def test_loading_ahead_starts_no_thread_for_a_loaded_model(model, tmp_path, monkeypatch):
+    model.save_pretrained(tmp_path)
+    threads = []
+    monkeypatch.setattr(loading, "import_library", lambda: threads.append(threading.current_thread()))
+    for _ in range(2):
+        others = set(threading.enumerate())
+        loading.begin_loading(CPU, tmp_path)
+        for thread in set(threading.enumerate()) - others:
+            thread.join()
+        load_sam(CPU, tmp_path)
+    assert len(threads) == 1 and threads[0] is not threading.current_thread()
 
 
 def test_the_real_model_follows_a_face_into_a_picture_of_another_size():

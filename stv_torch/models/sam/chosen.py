@@ -11,6 +11,7 @@ import torch
 
 from stv_torch.errors import InputError, first_line
 from stv_torch.models import hub
+from stv_torch.models.catalogue import SAM_TINY
 from stv_torch.models.sam.library import library_model
 from stv_torch.models.sam.network import Sam
 from stv_torch.models.store import FOLDER_VARIABLE, chosen_folder
@@ -22,8 +23,10 @@ _CURE = (
 )
 
 
-def full_name(name: str | os.PathLike) -> str:
-    """Return a name on the hub as it is, and a folder as its absolute path."""
+def full_name(name: str | os.PathLike | None) -> str:
+    """Return a name on the hub as it is, a folder as its absolute path, and for None the default's name."""
+    if name is None:
+        return SAM_TINY.repository
     is_on_hub = isinstance(name, str) and _HUB_NAME.fullmatch(name) and not Path(name).exists()
     return str(name if is_on_hub else Path(name).expanduser().resolve())
 
@@ -37,7 +40,12 @@ def load_chosen(name: str, device: torch.device) -> Sam:
             raise ValueError(f"its model_type is {kind!r}, not 'sam2_video'")
         # Without the copy, the tensors would change with the file.
         tensors = {key: tensor.clone() for key, tensor in safetensors.torch.load_file(weights).items()}
-        return Sam(library_model(settings, tensors, device))
+        model = library_model(settings, tensors, device)
+        # Every published SAM 2 is so. With others, our own forward passes would be wrong in silence.
+        levels = list(model.config.vision_config.fpn_top_down_levels)
+        if model.config.memory_attention_num_attention_heads != 1 or levels != [2, 3]:
+            raise ValueError("its memory attention or feature pyramid is not that of the published models")
+        return Sam(model)
     except (MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:

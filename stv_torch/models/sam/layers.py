@@ -20,13 +20,13 @@ class Dense(nn.Module):
     def __init__(self, weight: Tensor, bias: Tensor, dtype: torch.dtype) -> None:
         super().__init__()
         self.width = len(weight)
-        self.bias = bias
+        float_dtype = torch.float32 if dtype == torch.int8 else dtype
+        self.bias = bias.to(float_dtype)
         self._integers = None
         if dtype == torch.int8 and min(weight.shape) >= _LEAST_INT8_WIDTH:
             self._integers = int8.Linear(weight, bias)
         else:
-            self._weight = weight.to(torch.float32 if dtype == torch.int8 else dtype)
-            self.bias = bias.to(self._weight.dtype)
+            self._weight = weight.to(float_dtype)
 
     @classmethod
     def merging(cls, *layers: Any, dtype: torch.dtype) -> "Dense":
@@ -60,13 +60,13 @@ def attention(
 ) -> Tensor:
     """Return the attention of (B, heads, tokens, D) tensors. A (B, 1, 1, keys) `bias` is added to the scores.
 
-    The values may be narrower than the keys. torch has no fused kernel for that on a CPU.
+    The values may be narrower than the keys. Only on CUDA does torch have a fused kernel for that.
     """
     queries, keys, values = (part.to(dtype) for part in (queries, keys, values))
     bias = None if bias is None else bias.to(dtype)
     width = values.shape[3]
-    if queries.is_cpu and width < keys.shape[3]:
-        if dtype == torch.float32:
+    if width < keys.shape[3] and not queries.is_cuda:
+        if queries.is_cpu and dtype == torch.float32:
             return _attention_in_bands(queries, keys, values, bias)
         values = F.pad(values, (0, keys.shape[3] - width))
     return F.scaled_dot_product_attention(queries, keys, values, bias)[..., :width]

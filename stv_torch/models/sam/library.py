@@ -1,6 +1,8 @@
 """Building the SAM 2 model of `transformers` around given weights, without side effects."""
 
 import copy
+import os
+import threading
 from types import ModuleType
 from typing import Any
 
@@ -12,10 +14,16 @@ from stv_torch.models.importing import keeping_warning_filters
 # Some releases of the library save only one of these two, which are equal.
 _TIED = "shared_image_embedding.positional_embedding", "prompt_encoder.shared_embedding.positional_embedding"
 
+_importing = threading.Lock()
+if hasattr(os, "register_at_fork"):  # A child must not inherit an import that another thread has half done.
+    os.register_at_fork(
+        before=_importing.acquire, after_in_parent=_importing.release, after_in_child=_importing.release
+    )
+
 
 def import_library() -> ModuleType:
     """Import the module of `transformers` that has SAM 2, which takes seconds."""
-    with keeping_warning_filters():
+    with _importing, keeping_warning_filters():
         from transformers.models.sam2_video import modeling_sam2_video
     return modeling_sam2_video
 
