@@ -124,6 +124,16 @@ def test_a_thinned_memory_keeps_the_edge_and_stands_for_every_cell():
     assert {4 * 32 + x for x in range(6, 20)} <= set(cells[0].tolist())
 
 
+def test_a_token_that_stands_for_two_cells_is_read_as_two_tokens(model):
+    sam, frames = Sam(model, exact=True), pictures(2, 256)
+    memory = sam.remember_masks(sam.encode(frames[0]), boxes(256)[:1])
+    repeated = Memory(*(torch.cat([part, part[:, :99]], 1) for part in memory[:-1]), memory.pointers)
+    counted = memory._replace(counts=memory.counts + (torch.arange(256) < 99))
+    encoding = sam.encode(frames[1])
+    plain, expected, found = (sam.track(encoding, [own], []).logits for own in (memory, repeated, counted))
+    assert gap(found, expected) < 1e-5 < gap(plain, expected) / 10
+
+
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 def test_it_runs_on_a_device_without_waiting(model, tmp_path, monkeypatch, kind):
     monkeypatch.setattr(loading, "_networks", {})
