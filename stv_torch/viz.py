@@ -38,7 +38,7 @@ _TILE = 400
 
 
 def overlay(frame: Any, mask: Any) -> Image.Image:
-    """A frame with each object of an (H, W) mask tinted and outlined."""
+    """Draw a frame with each object of an (H, W) mask tinted and outlined."""
     pixels = _pixels(frame)
     ids = as_array(mask)
     if ids.shape != pixels.shape[:2]:
@@ -47,14 +47,14 @@ def overlay(frame: Any, mask: Any) -> Image.Image:
 
 
 def flow(field: Tensor) -> Image.Image:
-    """(2, H, W) flow, with direction as hue and speed as saturation."""
+    """Draw (2, H, W) flow, with direction as hue and speed as saturation."""
     from torchvision.utils import flow_to_image
 
     return Image.fromarray(_pixels(flow_to_image(field.detach().float().cpu())))
 
 
 def trajectories(frame: Any, tracks: Trajectories, index: int) -> Image.Image:
-    """Frame `index` with the recent past of a sample of its trajectories, coloured by their length."""
+    """Draw frame `index` with the recent past of a sample of its trajectories, coloured by their length."""
     image = Image.fromarray(_pixels(frame) // 2)
     tracks = tracks.resized((image.height, image.width))
     pen = ImageDraw.Draw(image)
@@ -73,7 +73,7 @@ def trajectories(frame: Any, tracks: Trajectories, index: int) -> Image.Image:
 
 
 def super_trajectories(frame: Any, groups: SuperTrajectories, index: int) -> Image.Image:
-    """Frame `index` with one colour for each super-trajectory, the same on every frame."""
+    """Draw frame `index` with one colour for each super-trajectory, the same on every frame."""
     pixels = _pixels(frame)
     tracks = groups.trajectories.resized((pixels.shape[0], pixels.shape[1]))
     there = tracks.on_frame(index)
@@ -88,7 +88,7 @@ def super_trajectories(frame: Any, groups: SuperTrajectories, index: int) -> Ima
 
 
 def probabilities(maps: Tensor) -> Image.Image:
-    """(H, W) probabilities as heat, or (N + 1, H, W), background first, in the objects' colours."""
+    """Draw (H, W) probabilities as heat, or (N + 1, H, W), background first, in the objects' colours."""
     values = as_array(maps)
     if values.ndim == 2:
         return Image.fromarray(_heat(values))
@@ -97,7 +97,7 @@ def probabilities(maps: Tensor) -> Image.Image:
 
 
 def decision_graph(density: Tensor, delta: Tensor, centres: Tensor | None = None) -> Image.Image:
-    """The plot of (M,) delta against density, with the (M,) bool `centres` in red. It needs matplotlib."""
+    """Plot (M,) delta against density, with the (M,) bool `centres` in red. It needs matplotlib."""
     try:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
@@ -118,7 +118,7 @@ def decision_graph(density: Tensor, delta: Tensor, centres: Tensor | None = None
 
 
 def sheet(images: Sequence[Image.Image], captions: Sequence[str] = (), columns: int = 3) -> Image.Image:
-    """Images side by side at one width, each under its caption."""
+    """Lay images side by side at one width, each under its caption."""
     tiles = [image.resize((_TILE, max(1, image.height * _TILE // image.width))) for image in images]
     columns = min(columns, len(tiles))
     header = 20 if captions else 0

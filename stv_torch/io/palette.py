@@ -12,7 +12,7 @@ _LEVELS = np.linspace(0, 255, 11).round()  # of each channel, among the colours 
 
 
 def davis_palette() -> np.ndarray:
-    """(256, 3) uint8, as in Pascal VOC: an id's bits are dealt out to the channels from the top down."""
+    """Return the (256, 3) uint8 palette of DAVIS and Pascal VOC."""
     ids = np.arange(256)[:, None]
     channels = np.arange(3)
     return np.sum([(ids >> (3 * turn + channels) & 1) << (7 - turn) for turn in range(3)], 0).astype(np.uint8)
@@ -45,7 +45,7 @@ def _brightened(colours: np.ndarray, white: float) -> np.ndarray:
 
 
 def tinted(pixels: np.ndarray, ids: np.ndarray, palette: np.ndarray, white: float = 255) -> np.ndarray:
-    """(H, W, 3) `pixels` with each object of the (H, W) `ids` tinted and outlined, as bright as `white`."""
+    """Tint and outline the objects of (H, W) `ids` on a copy of (H, W, 3) `pixels`, as bright as `white`."""
     padded = np.pad(ids, 1, mode="edge")
     inside = ids > 0
     outline = (padded[:-2, 1:-1] != padded[2:, 1:-1]) | (padded[1:-1, :-2] != padded[1:-1, 2:])

@@ -35,11 +35,11 @@ class BandAlpha(NamedTuple):
     """Two values from 0 to 1 for each of a band's open pixels."""
 
     alpha: Tensor
-    blindness: Tensor  # 1 where the picture shows no edge, so that the mask is all that is known
+    mask_share: Tensor  # 1 where the picture shows no edge, so that the mask is all that is known
 
 
 def band_alpha(band: Band, colours: Tensor, edge: Edge) -> BandAlpha:
-    """From the band's (3, M) colours in [0, 1].
+    """Solve for the alpha of a band's open pixels, given its (3, M) colours in [0, 1].
 
     A hard edge stays where the mask has it. A smooth one, out of focus or in motion, is a ramp that the
     colours bend. On a hairy one the colours decide.
@@ -75,24 +75,24 @@ def band_alpha(band: Band, colours: Tensor, edge: Edge) -> BandAlpha:
         alpha = laplacian.solve(alpha, targets, weight + ramp_weight, _STEPS)
     is_beyond = (distance.abs() - _RAMP_END[0] * blur - _RAMP_END[1]).clamp_(0, 1)
     may_be_hair = hairiness * (distance < 0)
-    blindness = torch.maximum(holds * hardness / (1 + guess.weight), is_beyond * (1 - may_be_hair))
-    alpha = alpha[:count].lerp(band.inside[:count], blindness)
+    mask_share = torch.maximum(holds * hardness / (1 + guess.weight), is_beyond * (1 - may_be_hair))
+    alpha = alpha[:count].lerp(band.inside[:count], mask_share)
     haze = _HAZE * (1 - smoothness + is_beyond * may_be_hair)
-    return BandAlpha(((alpha - haze) / (1 - 2 * haze)).clamp_(0, 1), blindness)
+    return BandAlpha(((alpha - haze) / (1 - 2 * haze)).clamp_(0, 1), mask_share)
 
 
 def _strands(guess: Guess, ramp: Tensor) -> Tensor:
-    """(U,) from 0 to 1: whether the colour is so clearly the object's that a hair must stand off the edge."""
+    """Score from 0 to 1 whether each open pixel has so clearly the object's colour that it is a hair."""
     return _between(2 * (guess.alpha - ramp) * (1 + guess.weight).sqrt(), _STRAND_SCORES)
 
 
 def _between(values: Tensor, ends: tuple[float, float]) -> Tensor:
-    """0 up to the first end, and 1 from the second on."""
+    """Map `values` linearly to 0 at the first of `ends` and 1 at the second, and clamp them."""
     return ((values - ends[0]) / (ends[1] - ends[0])).clamp_(0, 1)
 
 
 def _denoised(band: Band, colours: Tensor, smoothness: Tensor) -> Tensor:
-    """(3, M) colours, blurred where the edge is smooth: what is sharp there is noise or the background."""
+    """Blur the (3, M) colours where the edge is smooth, since sharp detail there is noise or background."""
     around = [band.neighbours[1:4, 2], band.neighbours[2, 1:4]] * 2
     blurred = colours
     for places in around:

@@ -10,7 +10,7 @@ _TINY = 1e-12
 
 
 def unmixed(picture: Tensor, alpha: Tensor, wanted: Tensor, cell: int) -> Tensor:
-    """A (3, H, W) picture in [0, 1] whose `wanted` pixels have the object's colour F.
+    """Give the `wanted` pixels of a (3, H, W) picture in [0, 1] the object's own colour F.
 
     A pixel is I = alpha F + (1 - alpha) B. F and B are first taken from the nearest pure pixels, on a grid
     of `cell` pixels, and then moved as little as makes that hold (after Forte and Pitié, 2021).
@@ -39,7 +39,7 @@ def unmixed(picture: Tensor, alpha: Tensor, wanted: Tensor, cell: int) -> Tensor
 
 
 def _filled(sums: Tensor) -> Tensor:
-    """(1, C, h, w) weighted sums, in which cells without samples take those of ever larger surroundings."""
+    """Fill the cells of (1, C, h, w) weighted sums that have no samples from ever larger surroundings."""
     if max(sums.shape[2:]) == 1:
         return sums
     coarser = _filled(functional.avg_pool2d(functional.pad(sums, (0, 1, 0, 1)), 2))

@@ -25,21 +25,21 @@ _TINY = 1e-9
 
 
 class Guess(NamedTuple):
-    """For each open pixel, an alpha and how much it counts."""
+    """A guess at each open pixel's alpha, and its weight."""
 
     alpha: Tensor
     weight: Tensor
 
 
 class Edge(NamedTuple):
-    """What the picture's edge is like, near each open pixel."""
+    """The softness and detail of the picture's edge near each open pixel."""
 
     blur: Tensor  # the deviation of a Gaussian, in pixels; 0 on a hard edge
     detail: Tensor  # the energy of the finest detail just outside it, over the edge's squared contrast
 
 
 def measure_edge(band: Band, colours: Tensor) -> Edge:
-    """The (3, M) colours are averaged along the edge, by their distance from it.
+    """Measure the edge from a profile of the (3, M) colours, averaged by their distance from it.
 
     The sharpness is the share of that profile's whole rise that falls within its steepest two pixels.
     Of the detail, only what the background lacks is counted.
@@ -51,7 +51,7 @@ def measure_edge(band: Band, colours: Tensor) -> Edge:
     counts = sums[5]
     profile = sums[:3] / (counts + _TINY)
     middle = len(counts) // 2
-    near = max(2, band.reach // 4)  # The mask may be that far off the picture's edge.
+    near = max(2, band.radius // 4)  # The mask may be that far off the picture's edge.
     before = slice(middle - near - 1, middle + near - 1)
     after = slice(middle - near + 1, middle + near + 1)
     is_seen = torch.minimum(counts[before], counts[after]) > 1
@@ -60,7 +60,7 @@ def measure_edge(band: Band, colours: Tensor) -> Edge:
     weight = torch.minimum(counts[0], counts[-1]).minimum(counts[middle])
     variances = sums[3] / (counts + _TINY) - profile.square().sum(0)
     doubt = _FAINT**2 + _TEXTURE_SHARE * torch.minimum(variances[0], variances[-1]).clamp_min_(0)
-    fringe = slice(max(1, middle - 1 - max(2, band.reach // 2)), middle - 1)
+    fringe = slice(max(1, middle - 1 - max(2, band.radius // 2)), middle - 1)
     more_detail = sums[4, fringe].sum(0) / (counts[fringe].sum(0) + _TINY) - sums[4, 0] / (counts[0] + _TINY)
     moments = weight * torch.stack([steepest * rise + doubt, rise * rise + doubt, more_detail])
     # Where the contrast is poor, the rest of the object's outline says more than this stretch of it.
@@ -71,13 +71,13 @@ def measure_edge(band: Band, colours: Tensor) -> Edge:
 
 
 def _by_distance(band: Band, values: Tensor) -> Tensor:
-    """(C, B, h, w) sums of (C, M) values around each cell, in B bins of distance that are a pixel wide.
+    """Sum (C, M) values around each cell in B bins of distance, a pixel wide each, giving (C, B, h, w).
 
     The first bin has the sure background, and the last the sure object.
     """
-    bins = 2 * band.reach + 2
+    bins = 2 * band.radius + 2
     cell_count = band.grid[0] * band.grid[1]
-    place = (band.distance + band.reach + 1).clamp_(1, bins - 2).long()
+    place = (band.distance + band.radius + 1).clamp_(1, bins - 2).long()
     place[band.open_count :] = band.inside[band.open_count :].long() * (bins - 1)
     sums = values.new_zeros(len(values), bins * cell_count).index_add_(
         1, place * cell_count + band.cells, values
@@ -86,7 +86,7 @@ def _by_distance(band: Band, values: Tensor) -> Tensor:
 
 
 def by_colour(band: Band, colours: Tensor, alpha: Tensor, trust: Tensor) -> Guess:
-    """Fits the (M,) `alpha` by a linear function of the (3, M) colours, in each cell, and reads it off.
+    """Guess alpha from a linear fit of the (M,) `alpha` to the (3, M) colours in each cell.
 
     That is a guided filter (He, Sun and Tang, 2010) in which each pixel counts by its `trust`.
     The weight is the ratio of the variance that the fit explains to the rest.
@@ -116,7 +116,7 @@ def by_colour(band: Band, colours: Tensor, alpha: Tensor, trust: Tensor) -> Gues
 
 
 def solve_three(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """(3, ...) x with matrices x = vectors, for (3, 3, ...) positive definite ones, by elimination."""
+    """Solve (3, 3, ...) positive definite systems for (3, ...) right-hand sides, by elimination."""
     rows = torch.cat([matrices, vectors[:, None]], 1)
     for index in range(3):
         pivot = rows[index] / rows[index, index].clamp_min(_COLOUR_NOISE)

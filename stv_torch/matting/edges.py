@@ -22,7 +22,7 @@ def check_edge(grow: float, feather: float) -> None:
 
 
 def grown(alpha: Tensor, pixels: float) -> Tensor:
-    """(H, W) alpha whose edge has moved outward, or inward if `pixels` is negative, and is as soft as before.
+    """Move the edge of (H, W) alpha outward, or inward if `pixels` is negative, and keep its softness.
 
     Where an object leaves the picture it has no edge, so it does not shrink from there.
     """
@@ -35,16 +35,16 @@ def grown(alpha: Tensor, pixels: float) -> Tensor:
 
 
 def feathered(alpha: Tensor, pixels: float) -> Tensor:
-    """(H, W) alpha whose edge fades over `pixels` more on each side, and is still where it was."""
+    """Fade the edge of (H, W) alpha over `pixels` more on each side, without moving it."""
     if not pixels:
         return alpha
-    reach = math.ceil(pixels)
+    radius = math.ceil(pixels)
     # A Hann window, which ends at 0.
-    weights = [1 + math.cos(math.pi * offset / (pixels + 1)) for offset in range(-reach, reach + 1)]
+    weights = [1 + math.cos(math.pi * offset / (pixels + 1)) for offset in range(-radius, radius + 1)]
     total = sum(weights)
-    alpha = functional.pad(alpha[None, None], (reach,) * 4, mode="replicate")[0, 0]
+    alpha = functional.pad(alpha[None, None], (radius,) * 4, mode="replicate")[0, 0]
     for axis in (1, 0):  # Shifted copies are added up, since a GPU may round a convolution to TF32.
-        length = alpha.shape[axis] - 2 * reach
+        length = alpha.shape[axis] - 2 * radius
         sums = torch.zeros_like(alpha.narrow(axis, 0, length))
         for start, weight in enumerate(weights):
             sums.add_(alpha.narrow(axis, start, length), alpha=weight / total)
@@ -53,7 +53,7 @@ def feathered(alpha: Tensor, pixels: float) -> Tensor:
 
 
 def _dilated(alpha: Tensor, radius: int) -> Tensor:
-    """The largest value within a disc. Its rows are taken from the shortest to the longest."""
+    """Take the largest value within a disc, going through its rows from the shortest to the longest."""
     if not radius:
         return alpha
     height = len(alpha)

@@ -18,7 +18,7 @@ _COLOUR_NOISE = 3e-4  # A variance. Weaker detail does not become alpha.
 
 
 def shrunk(picture: Tensor, mask: np.ndarray, factor: int) -> tuple[Tensor, np.ndarray]:
-    """A (3, H, W) uint8 picture as (3, h, w) floats to 255, and its (H, W) bool mask as (h, w)."""
+    """Shrink a (3, H, W) uint8 picture to (3, h, w) floats up to 255, and its bool mask to (h, w)."""
     colours = functional.avg_pool2d(picture[None].float(), factor, ceil_mode=True)[0]
     padded = np.pad(mask, [(0, -side % factor) for side in mask.shape], mode="edge")
     share = cv2.resize(padded * np.uint8(200), colours.shape[:0:-1], interpolation=cv2.INTER_AREA)
@@ -37,7 +37,7 @@ def enlarge(
     small = -(-height // factor), -(-width // factor)
     models = alpha.new_zeros(5, small[0] * small[1])
     models[:4, band.pixels] = _linear_models(band, colours, torch.cat([found.alpha, band.inside[count:]]))
-    models[4, band.pixels[:count]] = found.blindness
+    models[4, band.pixels[:count]] = found.mask_share
     steps = torch.arange(factor, device=alpha.device)
     rows = (band.pixels[:count] // small[1] * factor + steps[:, None, None]).clamp_max(height - 1)
     columns = (band.pixels[:count] % small[1] * factor + steps[:, None]).clamp_max(width - 1)
@@ -51,7 +51,7 @@ def enlarge(
 
 
 def _linear_models(band: Band, colours: Tensor, alpha: Tensor) -> Tensor:
-    """(4, M): three slopes and an offset. They fit each pixel's 3x3 window, and give its own alpha."""
+    """Fit alpha to colour in each pixel's 3x3 window, giving (4, M): three slopes and an offset."""
     windows = gathered(torch.cat([colours, alpha[None]]), band.windows()[0])
     windows -= windows.mean(1, keepdim=True)
     covariance = torch.stack([(windows[:3] * channel).mean(1) for channel in windows])

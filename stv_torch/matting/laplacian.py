@@ -38,11 +38,11 @@ class Laplacian:
         self._columns = band.neighbours[..., :count].reshape(25, count).contiguous()
 
     def times(self, alpha: Tensor) -> Tensor:
-        """(U,) L times the (M,) alpha."""
+        """Multiply L by the (M,) alpha, giving (U,)."""
         return gathered(alpha, self._columns).mul_(self._entries).sum(0)
 
     def solve(self, alpha: Tensor, targets: Tensor, weights: Tensor, steps: int) -> Tensor:
-        """(M,) alpha a whose open pixels are nearer the minimum of aᵀLa + Σ weights (a - targets)².
+        """Move the open pixels of the (M,) alpha a towards the minimum of aᵀLa + Σ weights (a - targets)².
 
         It takes a fixed number of conjugate gradient steps from `alpha`, so that it never waits for a GPU.
         """
@@ -66,7 +66,7 @@ class Laplacian:
 
 
 def _whitened(windows: Tensor) -> Tensor:
-    """(3, 9, M) colours of windows, in axes where the dot product of two is their affinity less a ninth.
+    """Whiten the (3, 9, M) colours of windows, so that a dot product of two is their affinity less 1/9.
 
     That is Gram-Schmidt on the centred channels, each lengthened by an axis of its own for epsilon.
     """

@@ -16,9 +16,9 @@ from stv_torch.matting.cues import Edge, measure_edge
 from stv_torch.matting.edges import check_edge, feathered, grown
 from stv_torch.matting.enlarging import enlarge, shrunk
 
-_REACH = 1 / 60  # Of the frame's shorter side: how far from the mask's edge a matte may be soft.
-_LEAST_REACH = 5  # In pixels.
-_CRAMPED_BLUR = 0.45  # In reaches. An outline that is more blurred gets twice the reach.
+_RADIUS = 1 / 60  # Of the frame's shorter side: how far from the mask's edge a matte may be soft.
+_LEAST_RADIUS = 5  # In pixels.
+_CRAMPED_BLUR = 0.45  # In band radii. An outline that is more blurred gets twice the radius.
 _WORKING_SIDE = 500  # A frame whose shorter side is twice this or more is solved on a smaller copy.
 _VISIBLE = 0.5 / 255  # Less alpha is rounded to nothing in 8 bits.
 
@@ -34,26 +34,26 @@ class Matte:
 
     @property
     def alpha(self) -> Tensor:
-        """(H, W) from 0 to 1."""
+        """The (H, W) matte of the whole frame, from 0 to 1."""
         alpha = self._alpha.new_zeros(self._picture.shape[1:])
         alpha[self.window] = self._alpha
         return alpha
 
     def foreground(self) -> Tensor:
-        """(3, H, W) the picture in [0, 1], with the background's colour taken out of the object's edge."""
+        """Return the (3, H, W) picture in [0, 1], with no background colour in the object's edge."""
         colours = self._picture / 255
         window = colours[:, self.window[0], self.window[1]]
         window.copy_(self.unmixed(window))
         return colours
 
     def unmixed(self, colours: Tensor) -> Tensor:
-        """The same for the window's (3, h, w) colours in [0, 1], which may be deeper than the picture."""
+        """Take the background's colour out of the window's (3, h, w) colours in [0, 1], of any depth."""
         is_mixed = (self._alpha >= _VISIBLE) & (self._coverage < 1)
-        return unmixed(colours, self._coverage, is_mixed, _reach(self._picture) // 2)
+        return unmixed(colours, self._coverage, is_mixed, _band_radius(self._picture) // 2)
 
 
 def pull_matte(picture: Tensor, mask: Tensor, *, grow: float = 0, feather: float = 0) -> Matte:
-    """The matte of the object with the (H, W) bool `mask` in a (3, H, W) uint8 picture, on that one's device.
+    """Compute the matte of an (H, W) bool `mask` in a (3, H, W) uint8 picture, on the picture's device.
 
     It is solid inside, clear outside, and soft where the picture's edge is soft. It depends on nothing but
     the picture and the mask, so a frame whose mask was given looks like its neighbours.
@@ -65,25 +65,25 @@ def pull_matte(picture: Tensor, mask: Tensor, *, grow: float = 0, feather: float
     [0.0, 0.0, 1.0, 1.0]
     """
     check_edge(grow, feather)
-    reach = _reach(picture)
+    radius = _band_radius(picture)
     factor = max(1, min(picture.shape[1:]) // _WORKING_SIDE)
     on_host = mask.cpu().numpy()
-    window = _window(on_host, 2 * reach + RING * factor + math.ceil(max(grow, 0)) + math.ceil(feather))
-    alpha = _alpha(picture[:, window[0], window[1]], np.ascontiguousarray(on_host[window]), reach, factor)
+    window = _window(on_host, 2 * radius + RING * factor + math.ceil(max(grow, 0)) + math.ceil(feather))
+    alpha = _alpha(picture[:, window[0], window[1]], np.ascontiguousarray(on_host[window]), radius, factor)
     moved = grown(alpha, grow)
     # What growing takes in is shown as it is. What feathering adds takes the object's colour.
     return Matte(window, picture, feathered(moved, feather), torch.maximum(alpha, moved))
 
 
-def _alpha(picture: Tensor, mask: np.ndarray, reach: int, factor: int) -> Tensor:
-    """(H, W) for a (3, H, W) picture and its mask. It is solved at a size that is `factor` times smaller."""
+def _alpha(picture: Tensor, mask: np.ndarray, radius: int, factor: int) -> Tensor:
+    """Solve for the (H, W) alpha of a (3, H, W) picture and its mask, on a copy `factor` times smaller."""
     alpha = from_host(mask, picture.device)
     small, inside = shrunk(picture, mask, factor) if factor > 1 else (picture, mask)
     if not inside.any() or inside.all():
         return alpha
-    band, colours, edge = _measured_band(small, inside, round(reach / factor))
-    if edge.blur.mean() > _CRAMPED_BLUR * band.reach:
-        band, colours, edge = _measured_band(small, inside, 2 * band.reach)
+    band, colours, edge = _measured_band(small, inside, round(radius / factor))
+    if edge.blur.mean() > _CRAMPED_BLUR * band.radius:
+        band, colours, edge = _measured_band(small, inside, 2 * band.radius)
     found = band_alpha(band, colours, edge)
     if factor > 1:
         enlarge(alpha, picture, band, colours, found, factor)
@@ -92,15 +92,15 @@ def _alpha(picture: Tensor, mask: np.ndarray, reach: int, factor: int) -> Tensor
     return alpha
 
 
-def _measured_band(picture: Tensor, mask: np.ndarray, reach: int) -> tuple[Band, Tensor, Edge]:
-    """The band, its (3, M) colours in [0, 1], and what its edge is like."""
-    band = find_band(mask, reach, picture.device)
+def _measured_band(picture: Tensor, mask: np.ndarray, radius: int) -> tuple[Band, Tensor, Edge]:
+    """Return the mask's band, its (3, M) colours in [0, 1], and the measures of its edge."""
+    band = find_band(mask, radius, picture.device)
     colours = picture[:, band.pixels // mask.shape[1], band.pixels % mask.shape[1]].contiguous() / 255
     return band, colours, measure_edge(band, colours)
 
 
-def _reach(picture: Tensor) -> int:
-    return max(_LEAST_REACH, round(_REACH * min(picture.shape[1:])))
+def _band_radius(picture: Tensor) -> int:
+    return max(_LEAST_RADIUS, round(_RADIUS * min(picture.shape[1:])))
 
 
 def _window(mask: np.ndarray, margin: int) -> tuple[slice, slice]:

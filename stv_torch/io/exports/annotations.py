@@ -22,13 +22,13 @@ _WITHIN_PIXEL = 0.25
 
 
 def _frame_files(video: Video) -> list[Path]:
-    """The file of each frame, if each has one that trainers can open."""
+    """List the file of each frame, or nothing if the frames have no files that trainers can open."""
     is_usable = video.has_frame_files and video.files[0].suffix.lower() not in PLATE_SUFFIXES
     return list(video.files) if is_usable else []
 
 
 def _seen_from(folder: Path, file: Path) -> str:
-    """The path of `file` from `folder`, with any links among their folders followed."""
+    """Return the path of `file` relative to `folder`, following links among the folders of both."""
     path = file.parent.resolve() / file.name
     home = folder.resolve()
     return Path(os.path.relpath(path, home) if path.drive == home.drive else path).as_posix()
@@ -61,7 +61,7 @@ def _coco_pictures(job: Job) -> list[str]:
 
 
 def _coco_file_names(job: Job, folder: Path) -> list[str]:
-    """A frame's bare name, unless a mask beside masks.json has that too: then the way to the frame."""
+    """List the frames' names for COCO: bare, or as paths if a mask beside masks.json has the same name."""
     files = _frame_files(job.video)
     is_taken = "indexed" in job.formats and any(path.suffix.lower() == ".png" for path in files)
     if is_taken or any((folder / path.name).exists() for path in files):
@@ -90,7 +90,7 @@ def yolo_line(mask: np.ndarray, class_number: int) -> str:
 
 @contextlib.contextmanager
 def _coco(job: Job, destination: Destination) -> Iterator[Write]:
-    """A category has the id of its first object, so an object with a label of its own has one id in both."""
+    """Write masks.json. A category takes the id of its first object."""
     height, width = job.video.size
     pictures = _coco_pictures(job)
     categories = {name: keys[0] for name, keys in job.classes.items()}
@@ -175,7 +175,10 @@ def _labelme_files(job: Job) -> list[str]:
 
 @contextlib.contextmanager
 def _yolo(job: Job, destination: Destination) -> Iterator[Write]:
-    """Trainers take no track on a line. So where objects share a class, another file lists each line's id."""
+    """Write a YOLO data set.
+
+    Trainers accept no track id on a line, so if objects share a class, another file lists each line's id.
+    """
     import yaml
 
     video = job.video
@@ -218,7 +221,7 @@ def _yolo_files(job: Job) -> list[str]:
 
 @contextlib.contextmanager
 def _boxes(job: Job, destination: Destination) -> Iterator[Write]:
-    """MOTChallenge counts frames and pixels from 1.
+    """Write boxes in MOTChallenge's format, which counts frames and pixels from 1.
 
     A tracker's line ends with a score. One of ground truth ends with three ones: the box counts, is of the
     one class that TrackEval scores, and is in full view.

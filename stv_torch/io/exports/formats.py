@@ -232,6 +232,3 @@ def _check_options(formats: Sequence[str], grow: float, feather: float, invert: 
     if (grow or feather) and not set(formats) & set(SHAPED_BY_EDGE):
         message = f"grow and feather only shape the exports {', '.join(SHAPED_BY_EDGE)}; export one of those"
         warnings.warn(message, InputWarning, stacklevel=3)
-    if grow < 0 and set(formats) & set(_HIDING):
-        message = f"a negative grow does not apply to {', '.join(_HIDING)}, which would show an object's edge"
-        warnings.warn(message, InputWarning, stacklevel=3)

@@ -12,6 +12,7 @@ from stv_torch.io.exports.job import Format, Frame, Job, Write
 
 _MARGIN = 0.02  # How far beyond a mask is hidden too, as a share of the frame's shorter side.
 _LEAST_MARGIN = 3  # In pixels.
+_INVERTED_MARGIN = 1 / 3  # The share of it that is left when it eats into the objects that are to be seen.
 _CELLS_ACROSS_OBJECT = 6  # An object is reduced to about this many cells across, too few to show a face.
 _CELLS_ACROSS_FRAME = 16  # The same for the frame's shorter side, when all but the objects is hidden.
 _LEAST_CELL = 8  # In pixels.
@@ -53,7 +54,8 @@ def _next_cell(cell: int, job: Job, ids: np.ndarray) -> int:
 
 def _covered(job: Job, pixels: np.ndarray, hidden: np.ndarray, cover: np.ndarray) -> np.ndarray:
     """Lay `cover` over the (H, W) `hidden` pixels and a margin around them. Feathering only adds to that."""
-    margin = max(_LEAST_MARGIN, _MARGIN * min(hidden.shape)) + max(job.grow, 0)
+    margin = max(_LEAST_MARGIN, _MARGIN * min(hidden.shape)) * (_INVERTED_MARGIN if job.invert else 1)
+    margin = max(0, margin + job.grow)
     distance = cv2.distanceTransform((~hidden).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_5)
     opacity = 1 - (distance - margin) / (job.feather + 1)
     result = cv2.copyTo(cover, (opacity >= 1).view(np.uint8), pixels.copy())

@@ -25,7 +25,7 @@ class FrameData(NamedTuple):
 
 
 class Job(NamedTuple):
-    """What all frames of an export share."""
+    """The settings that all frames and formats of an export share."""
 
     video: Video
     ids: Sequence[int]
@@ -38,7 +38,7 @@ class Job(NamedTuple):
     invert: bool = False  # whether blur, pixelate and fill hide all but the objects
 
     def name_of(self, key: int) -> str:
-        """An object's label, or "object 3"."""
+        """Return an object's name, or one like "object 3" if it was given none."""
         return self.labels.get(key, f"object {key}")
 
     @property
@@ -51,7 +51,7 @@ class Job(NamedTuple):
 
 
 class Frame:
-    """One frame on its way into the formats. What several of them need is made once, when first asked for."""
+    """One frame of an export. Its pixels and mattes are made on first use, and shared by the formats."""
 
     def __init__(self, job: Job, data: FrameData) -> None:
         self._job = job
@@ -65,32 +65,32 @@ class Frame:
 
     @cached_property
     def probabilities(self) -> dict[int, np.ndarray]:
-        """(H, W) uint8 for each id."""
+        """Each object's (H, W) uint8 probability, by id."""
         return dict(zip(self._job.ids, self._data.alphas(), strict=True))
 
     @cached_property
     def deep_pixels(self) -> np.ndarray:
-        """(H, W, 3) uint16. Even from a video of 8 bits they are more exact than its quick RGB."""
+        """The picture as (H, W, 3) uint16, which is converted more exactly even from a video of 8 bits."""
         return self._job.video.read_deep(self.index)
 
     @property
     def pixels(self) -> np.ndarray:
-        """(H, W, 3) uint8, or `deep_pixels` if the source has more than 8 bits."""
+        """The picture as (H, W, 3) uint8, or as uint16 if the source has more than 8 bits."""
         return self.deep_pixels if self._job.video.tags.is_deep else self._job.video.read(self.index)
 
     @property
     def playback_pixels(self) -> np.ndarray:
-        """(H, W, 3) for a video that browsers play: uint8, or uint16 if the source is deep HDR."""
+        """The picture for a video that browsers play: (H, W, 3) uint8, or uint16 for deep HDR."""
         return self.pixels if self._job.video.tags.is_hdr else self._job.video.read(self.index)
 
     def alpha(self, key: int | None, dtype: np.dtype) -> np.ndarray:
-        """(H, W) the matte of an object, or of all if `key` is None, over the whole range of `dtype`."""
+        """Return the (H, W) matte of object `key`, or of all if it is None, in the range of `dtype`."""
         with own_modes(self._job.device):
             alpha = _quantised(self._matte(key).alpha, dtype)
         return alpha if self._rgba is None else np.minimum(alpha, _narrowed(self._rgba[..., 3], dtype))
 
     def cut_out(self, key: int, pixels: np.ndarray) -> np.ndarray:
-        """(H, W, 4): `pixels` with an object's matte, and the background's colour taken out of its edge."""
+        """Return `pixels` as (H, W, 4) with an object's matte, and no background colour in its edge."""
         result = np.dstack([pixels, self.alpha(key, pixels.dtype)])
         with own_modes(self._job.device):
             matte = self._matte(key)

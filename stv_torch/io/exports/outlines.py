@@ -6,7 +6,10 @@ from stv_torch.core.opencv import cv2
 
 
 def outlines(mask: np.ndarray) -> list[np.ndarray]:
-    """(P, 2) x and y for each separate part of an (H, W) bool mask. A cut of no width leads to each hole."""
+    """Trace a (P, 2) polygon of x and y around each separate part of an (H, W) bool mask.
+
+    A cut of no width joins each hole to the polygon around it.
+    """
     contours, tree = cv2.findContours(mask.view(np.uint8), cv2.RETR_CCOMP, cv2.CHAIN_APPROX_NONE)
     if not contours:
         return []
@@ -20,7 +23,7 @@ def outlines(mask: np.ndarray) -> list[np.ndarray]:
 
 
 def single_outline(parts: list[np.ndarray]) -> np.ndarray:
-    """One polygon: each part closed in turn, and then the same way back to the first."""
+    """Join polygons into one, which goes round each part in turn and then retraces its way back."""
     if len(parts) == 1:
         return parts[0]
     rings = []
@@ -32,7 +35,7 @@ def single_outline(parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _with_hole(ring: np.ndarray, hole: np.ndarray) -> np.ndarray:
-    """The cut goes straight up from the hole's top, where it meets the outline or a higher hole."""
+    """Join a hole to `ring` by a cut that goes straight up from its top to the outline or a higher hole."""
     hole = _closed(hole, int(hole[:, 1].argmin()))
     x, y = hole[0]
     at = int(np.where((ring[:, 0] == x) & (ring[:, 1] <= y), ring[:, 1], -1).argmax())
@@ -44,7 +47,7 @@ def _closed(ring: np.ndarray, start: int) -> np.ndarray:
 
 
 def _corners(ring: np.ndarray) -> np.ndarray:
-    """Without the points on straight runs, but at least three, as readers ask."""
+    """Drop the points on straight runs of a polygon, but keep at least three, which readers require."""
     steps = np.sign(np.roll(ring, -1, 0) - ring)
     turns = (steps != np.roll(steps, 1, 0)).any(1)
     corners = ring[turns] if turns.any() else ring[:1]

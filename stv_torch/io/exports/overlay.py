@@ -15,7 +15,7 @@ _FILE = "overlay.mp4"
 # The signal at which HDR shows the white of graphics, by ITU-R BT.2408. A full PQ signal would dazzle.
 _GRAPHICS_WHITE = {PQ: 0.58, HLG: 0.75}
 _FONT_SIZE = 1 / 36  # As a share of the frame's shorter side.
-_LEAST_FONT_SIZE = 9  # In pixels.
+_LEAST_FONT_SIZE = 8  # In pixels.
 _MOST_LETTERS = 24
 # Pillow's own font has little beyond ASCII. For other names, the first of these that is installed is used.
 _WIDER_FONTS = ("Arial Unicode.ttf", "NotoSansCJK-Regular.ttc", "DejaVuSans.ttf", "arial.ttf")
@@ -28,8 +28,8 @@ def _font(text: str, size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     return ImageFont.load_default(size)
 
 
-def _caption(job: Job, key: int) -> np.ndarray:
-    """Draw an object's id and name in white on black, as (h, w, 3) floats from 0 to 1."""
+def _caption(job: Job, key: int, colour: np.ndarray) -> np.ndarray:
+    """Draw an object's id and name in white on black, framed in its colour, as (h, w, 3) from 0 to 1."""
     name = "".join(letter if letter.isprintable() else " " for letter in job.labels.get(key, ""))
     text = f"{key} {name[:_MOST_LETTERS]}".strip()
     size = max(_LEAST_FONT_SIZE, round(_FONT_SIZE * min(job.video.size)))
@@ -37,7 +37,9 @@ def _caption(job: Job, key: int) -> np.ndarray:
     left, top, right, bottom = map(round, font.getbbox(text))
     pad = size // 4
     plate = Image.new("RGB", (right - left + 2 * pad, bottom - top + 2 * pad))
-    ImageDraw.Draw(plate).text((pad - left, pad - top), text, "white", font)
+    pen = ImageDraw.Draw(plate)
+    pen.rectangle((0, 0, plate.width - 1, plate.height - 1), outline=tuple(colour.tolist()), width=pad // 2)
+    pen.text((pad - left, pad - top), text, "white", font)
     return np.asarray(plate)[: job.video.size[0], : job.video.size[1]] / 255
 
 
@@ -60,7 +62,7 @@ def _overlay(job: Job, destination: Destination) -> Iterator[Write]:
 
     ids = sorted(job.ids)
     colours = distinct_colours(job.palette, ids)
-    captions = [_caption(job, key) for key in ids]
+    captions = [_caption(job, key, colour) for key, colour in zip(ids, colours[1:], strict=True)]
 
     def write(frame: Frame) -> None:
         pixels = frame.playback_pixels

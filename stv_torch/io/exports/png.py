@@ -33,7 +33,7 @@ def encode_png(
     pixel_aspect: Fraction,
     tags: Tags | None,
 ) -> bytes:
-    """The file `name`, with text `fields`. An array is (H, W) or (H, W, 4), of 8 or 16 bits.
+    """Encode the PNG file `name` with text `fields`. An array is (H, W) or (H, W, 4), of 8 or 16 bits.
 
     `tags` are stated unless they are BT.709's, which viewers assume.
     """
@@ -51,7 +51,7 @@ def encode_png(
 
 
 def is_untouched(path: Path) -> bool:
-    """Whether `path` is a PNG that we wrote under such a name, and that nobody has saved since."""
+    """Return whether `path` is a PNG that an export wrote under such a name, and nobody has saved since."""
     try:
         with path.open("rb") as file:
             head = file.read(2**16)
@@ -67,7 +67,7 @@ def is_untouched(path: Path) -> bool:
 
 
 def _is_as_first_released(content: bytes) -> bool:
-    """Early releases wrote no checksum. An editor gives itself away by how it encodes the file."""
+    """Return whether a PNG without a checksum is encoded as early releases did, and not as editors do."""
     try:
         with Image.open(io.BytesIO(content), formats=["PNG"]) as image:
             fields = PngImagePlugin.PngInfo()
@@ -82,7 +82,7 @@ def _is_as_first_released(content: bytes) -> bool:
 
 
 def _outline(content: bytes) -> Iterator[bytes]:
-    """The chunks before the pixels, and zlib's note of how hard it tried. Its versions differ in the rest."""
+    """Yield the chunks before the pixels, and zlib's compression level. Its versions differ in the rest."""
     start = len(_SIGNATURE)
     while start < len(content) and content[start + 4 : start + 8] != b"IDAT":
         end = start + 12 + int.from_bytes(content[start : start + 4], "big")
@@ -101,12 +101,15 @@ def _plain_png(picture: Image.Image | np.ndarray) -> bytes:
 
 
 def _mark(name: str) -> str:
-    """Ties a PNG to its series, so that a copy which the user renames is theirs."""
+    """Return the text that ties a PNG to its series of names, so that a renamed copy is the user's."""
     return f"stv_torch {re.sub(r'[0-9]+', '#', name).encode(errors='replace').hex()}"
 
 
 def _seal(content: bytes) -> bytes:
-    """Not a CRC: each chunk ends with its own, which would cancel any change to that chunk."""
+    """Return the chunk that holds the checksum of `content`.
+
+    A CRC would not do: each chunk ends with its own, which would cancel any change to that chunk.
+    """
     return _text(_SEAL_FIELD, hashlib.sha256(content).hexdigest()[:16])
 
 

@@ -61,7 +61,7 @@ def restore(folder: Path) -> None:
 
 
 def _undo(folder: Path, journal: dict[str, list[str]]) -> None:
-    """It can be repeated: an old file that is no longer aside is either back, or was never moved."""
+    """Put the old files back. It can be repeated: a file that is not aside is back, or was never moved."""
     aside = folder / _ASIDE
     if any(Path(name).anchor or ".." in Path(name).parts for name in journal["old"] + journal["new"]):
         raise OSError(f"{aside / _JOURNAL} names files outside the folder")

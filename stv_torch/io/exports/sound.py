@@ -25,7 +25,7 @@ Copy = Callable[[Fraction], None]
 
 @contextlib.contextmanager
 def sound_copier(video: Video | None, output: Any, *, lossless: bool) -> Iterator[Copy]:
-    """Gives `copy(until)`, which adds the video's sound to `output`, up to that many seconds.
+    """Yield `copy(until)`, which adds the video's sound to `output`, up to that many seconds.
 
     If `lossless`, every track keeps its rate and its channels, as PCM. Else the first becomes AAC in stereo.
     """
@@ -45,7 +45,7 @@ def sound_copier(video: Video | None, output: Any, *, lossless: bool) -> Iterato
 
 
 def _tracks_of(path: Path) -> list[int]:
-    """The numbers of the streams of sound that can be decoded."""
+    """List the indices of the audio streams that can be decoded, and warn of any others."""
     tracks = {}
     if path.is_file():
         with contextlib.suppress(av.FFmpegError), open_container(path) as source:  # A TIFF is a file too.
@@ -90,7 +90,7 @@ def _track_copier(path: Path, number: int, start: Fraction, output: Any, lossles
 def _blocks(
     source: Any, track: Any, start: Fraction, layout: str, rate: int, path: Path
 ) -> Iterator[np.ndarray]:
-    """(samples, channels) without gaps, from `start` seconds after the video's first frame on."""
+    """Yield (samples, channels) blocks without gaps, from `start` seconds after the video's first frame."""
     video = video_stream(source, path)
     origin = float((video.start_time or 0) * video.time_base + start)
     resamplers: dict[tuple[str, str, int], Any] = {}

@@ -55,14 +55,14 @@ def _encoding(kind: str, size: tuple[int, int], tags: Tags) -> _Encoding:
 
 
 def _matrix_for(primaries: int) -> int:
-    """The one that players expect beside those primaries."""
+    """Return the YUV matrix that players expect with these primaries."""
     if primaries in _BT601_PRIMARIES:
         return _BT601_MATRIX
     return BT2020 if primaries == BT2020 else BT709
 
 
 def _frame_times(video: Video) -> list[Fraction]:
-    """The source's, but evenly spaced where it has only rounded them, as Matroska does to milliseconds."""
+    """Return the source's times, evenly spaced if it only rounded them, as Matroska does to milliseconds."""
     even = [index / video.rate for index in range(len(video) + 1)]
     is_steady = all(
         abs(time - exact) <= Fraction(1, 500) for time, exact in zip(video.times, even, strict=True)
@@ -82,9 +82,10 @@ def _tick(times: list[Fraction]) -> Fraction:
 def video_writer(
     path: Path, video: Video, kind: str, title: str = ""
 ) -> Iterator[Callable[[int, np.ndarray], None]]:
-    """Gives `write(index, pixels)` for frames in order, as `to_yuv` takes them.
+    """Open a video file, and yield `write(index, pixels)`, which takes frames in order as `to_yuv` does.
 
-    `kind` is overlay, matte or prores. A matte is no picture: it has no sound, and BT.709's tags.
+    `kind` is overlay (any video for watching), matte or prores.
+    A matte is no picture: it has no sound, and BT.709's tags.
     """
     tags = Tags(timecode=video.tags.timecode) if kind == "matte" else video.tags
     matrix = _matrix_for(tags.primaries)

@@ -17,7 +17,7 @@ _CHROMA_FILTER = np.outer([1, 1], [1, 2, 1]) / 8
 
 
 def to_yuv(pixels: np.ndarray, layout: str, matrix: int) -> Any:
-    """A frame in limited range, from (H, W) grey or (H, W, 3 | 4) RGBA pixels of uint8 or uint16.
+    """Convert (H, W) grey or (H, W, 3 | 4) RGBA pixels of uint8 or uint16 to a frame in limited range.
 
     `layout` is FFmpeg's name of a planar one, such as yuv420p or yuva444p10le.
     """
@@ -43,7 +43,7 @@ def to_yuv(pixels: np.ndarray, layout: str, matrix: int) -> Any:
 
 
 def _coefficients(matrix: int) -> np.ndarray:
-    """(3, 4): from RGB in [0, 1] to Y, Cb and Cr in 8-bit units, with their offsets last."""
+    """Return the (3, 4) matrix from RGB in [0, 1] to Y, Cb and Cr in 8-bit units, with the offsets last."""
     red, blue = LUMA_WEIGHTS[matrix]
     luma = np.array([red, 1 - red - blue, blue])
     cb = ((0, 0, 1) - luma) / (2 * (1 - blue))

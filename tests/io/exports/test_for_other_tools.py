@@ -217,8 +217,16 @@ def test_the_pixel_aspect_is_kept(tmp_path):
     assert Image.open(tmp_path / "out/cutout/1/00000.png").info["dpi"] == pytest.approx((72, 144), 1e-3)
 
 
-@pytest.mark.parametrize(("name", "codec"), [("a.mp4", "aac"), ("a.mov", "pcm_s16le"), ("a.ts", "mp2")])
-def test_the_overlay_has_the_sound_in_step(tmp_path, name, codec):
+@pytest.mark.parametrize(
+    ("name", "codec", "kind"),
+    [
+        ("a.mp4", "aac", "overlay"),
+        ("a.mov", "pcm_s16le", "overlay"),
+        ("a.ts", "mp2", "overlay"),
+        ("a.mp4", "aac", "blur"),
+    ],
+)
+def test_a_video_has_the_sound_in_step(tmp_path, name, codec, kind):
     def tone(container):
         stream, times = container.add_stream(codec, 32_000, layout="mono"), np.arange(64_000) / 32_000
 
@@ -231,8 +239,8 @@ def test_the_overlay_has_the_sound_in_step(tmp_path, name, codec):
         return finish
 
     video = write_video(tmp_path / name, VIDEO.repeat(8, 0), before=tone)
-    export(tmp_path / "out", ["overlay"], video, MASKS.repeat(8, 0))
-    with av.open(str(tmp_path / "out/overlay.mp4")) as container:
+    export(tmp_path / "out", [kind], video, MASKS.repeat(8, 0))
+    with av.open(str(tmp_path / f"out/{kind}.mp4")) as container:
         wave = np.concatenate([frame.to_ndarray()[0] for frame in container.decode(audio=0)])
     assert abs(np.argmax(wave > 0.2) / 48_000 - 0.5) < 0.04
     assert abs(len(wave) / 48_000 - open_video(video).times[-1]) < 0.05

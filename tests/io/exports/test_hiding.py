@@ -49,15 +49,14 @@ def test_inverted_the_margin_lies_inside_the_object(tmp_path):
     depth = distance_transform_edt(MASKS[0] == 1)
     for name in HIDING:
         shown = is_shown(tmp_path / f"{name}.mp4")
-        assert not shown[depth <= 3].any(), name
-        assert shown[depth > 4].all(), name
+        assert not shown[depth <= 1].any(), name
+        assert shown[depth > 2].all(), name
 
 
 def test_feathering_and_shrinking_uncover_nothing(tmp_path):
-    with pytest.warns(stv.InputWarning, match="negative grow does not apply"):
-        export(tmp_path, ["fill"], np.full_like(CHECKS, 200), MASKS, NAMES, grow=-5, feather=9)
+    export(tmp_path, ["fill"], np.full_like(CHECKS, 200), MASKS, NAMES, grow=-5, feather=9)
     row = first_frame(tmp_path / "fill.mp4")[45, :, 0]
-    assert row[[17, 20, 40, 62, 67, 75]] == pytest.approx([0, 0, 0, 0, 100, 200], abs=8)
+    assert row[[14, 20, 40, 59, 64, 75]] == pytest.approx([120, 0, 0, 0, 100, 200], abs=8)
 
 
 @pytest.mark.parametrize("name", ["blur", "pixelate"])
