@@ -7,7 +7,7 @@ import numpy as np
 from stv_torch.io.masks.legend import Legend
 from stv_torch.io.warning import warn
 
-_INSIDE = 0.9  # An object with this share of its pixels under another lies inside it,
+_INSIDE = 0.8  # An object with this share of its pixels under another lies inside it,
 _SMALLER = 0.8  # if it has at most this share of the other's area.
 
 
