@@ -27,7 +27,7 @@ class Clip:
 
     @cached_property
     def stems(self) -> list[str]:
-        """The names of all frames; of the annotated ones if the frames are not there."""
+        """The names of all frames, or of the annotated frames if the folder of frames is missing."""
         folder = self.frames if self.frames.is_dir() else next(iter(self._folders.values()))
         return [path.stem for path in list_frames(folder)]
 
@@ -42,7 +42,7 @@ class Clip:
         return stems
 
     def truth(self, stem: str) -> Mask:
-        """The ground truth of an annotated frame."""
+        """Read the ground truth of an annotated frame."""
         masks = {
             name: read_ids(files[stem], self.binary) for name, files in self._files.items() if stem in files
         }
@@ -52,13 +52,13 @@ class Clip:
         return Mask(ids, np.zeros(ids.shape, bool))
 
     def object_truth(self, stem: str, name: int, truth: Mask) -> np.ndarray:
-        """(H, W) bool. Objects that are stored apart may overlap, which one map of ids cannot show."""
+        """Return one object's (H, W) bool mask. Objects that have files of their own may overlap."""
         path = self._files.get(name, {}).get(stem)
         return truth.ids == name if path is None else read_ids(path, True).ids > 0
 
     @cached_property
     def beginnings(self) -> dict[int, str]:
-        """For each object, the first frame that shows it: the only one on which the method is given it."""
+        """The first frame that shows each object. A benchmark gives the object's mask on this frame alone."""
         first = dict(self.first_stems)
         for stem in self.annotated if not first else ():
             for name in set(np.unique(self.truth(stem).ids).tolist()) - {0}:
@@ -71,7 +71,7 @@ class Clip:
 
     @cached_property
     def _folders(self) -> dict[int, Path]:
-        """The folder of each object that is stored apart; else the one folder, as object 0."""
+        """The folder of each object, or {0: folder} if all objects share their mask files."""
         if not self.annotations.is_dir():
             raise InputError(f"{self.annotations}: no such folder; check the split and the data set")
         folders = {
@@ -93,7 +93,7 @@ class Clip:
 
 
 def read_ids(path: Path, binary: bool) -> Mask:
-    """A data set's mask or a result. With `binary`, any object or anything above half brightness is 1."""
+    """Read a data set's mask or a result. With `binary`, any object or bright pixel becomes id 1."""
     with open_image(path) as image:
         if image.mode == "P" and not binary:  # Data sets mean their indices, however the palette looks.
             ids = np.asarray(image).astype(np.int32)
@@ -105,7 +105,7 @@ def read_ids(path: Path, binary: bool) -> Mask:
 
 
 def find_clips(root: Path, split: str) -> list[Clip]:
-    """The clips of a split, given by its name or as the path of a split file."""
+    """List the clips of a split, which is given by its name or as the path of a split file."""
     if not root.is_dir():
         raise InputError(f"{root}: no such folder; give the data set's root")
     for folder in (root / split, root):
@@ -159,7 +159,10 @@ def _unlisted_clips(folder: Path) -> list[Clip]:
 
 
 def _name_in(line: str) -> str:
-    """From `name`, SegTrack's `*name`, or DAVIS 2016's `/JPEGImages/480p/name/00000.jpg /Annotations/...`."""
+    """Return the sequence's name in a line of a split file.
+
+    The line may be `name`, SegTrack's `*name`, or DAVIS 2016's `/JPEGImages/480p/name/00000.jpg ...`.
+    """
     listed = re.match(r"[\"']?[/\\]?JPEGImages[/\\][^/\\]+[/\\](.+?)[/\\][^/\\]+\.\w+([\s\"',;]|$)", line)
     return listed[1] if listed else line.removeprefix("*").strip("\"' ")
 

@@ -29,18 +29,18 @@ _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF", "AVIF")
 
 
 def natural_key(name: str) -> tuple[list[Any], str]:
-    """A sorting key that puts frame_2 before frame_10."""
+    """Return a sorting key that puts frame_2 before frame_10."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
 def list_images(folder: Path) -> list[Path]:
-    """The image files directly in `folder`, in natural order. Hidden files are left out."""
+    """List the image files directly in `folder`, in natural order, without hidden files."""
     return check_stems(list_files(folder, IMAGE_SUFFIXES))
 
 
 def list_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
-    """The files of some kinds directly in `folder`, in natural order. Hidden files are left out."""
+    """List the files in `folder` that have one of `suffixes`, in natural order, without hidden files."""
     try:
         paths = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
     except OSError as error:
@@ -50,7 +50,7 @@ def list_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
 
 
 def check_stems(paths: list[Path]) -> list[Path]:
-    """`paths`, if no two have one stem."""
+    """Return `paths`, or raise InputError if two of them have the same stem."""
     seen: dict[str, Path] = {}
     for path in paths:
         if (other := seen.setdefault(path.stem.casefold(), path)) != path:
@@ -60,7 +60,7 @@ def check_stems(paths: list[Path]) -> list[Path]:
 
 @contextlib.contextmanager
 def open_image(path: Path) -> Iterator[Image.Image]:
-    """An image within the limits, not yet decoded. Whatever goes wrong with it becomes an InputError."""
+    """Open an image lazily and check its size. Any failure inside the block becomes an InputError."""
     Image.init()
     try:
         with path.open("rb") as file:
@@ -80,14 +80,14 @@ def open_image(path: Path) -> Iterator[Image.Image]:
 
 
 def upright(image: Image.Image) -> Image.Image:
-    """`image` decoded, and turned as its EXIF orientation says."""
+    """Decode `image` and turn it as its EXIF orientation says."""
     image.load()
     ImageOps.exif_transpose(image, in_place=True)
     return image
 
 
 def oriented(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """(H, W, C) pixels turned upright, by the number that EXIF gives their orientation."""
+    """Turn (H, W, C) pixels upright, given their EXIF orientation from 1 to 8."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.transpose(1, 0, 2)
     rows = -1 if orientation in (3, 4, 7, 8) else 1
@@ -96,7 +96,7 @@ def oriented(pixels: np.ndarray, orientation: int) -> np.ndarray:
 
 
 def checked_size(path: Path) -> Size:
-    """The upright (H, W) of an image file that is not cut off. Whole JPEGs and PNGs are not decoded."""
+    """Return an image file's upright (H, W). Raise InputError if the file is truncated."""
     if (pixels := deep_pixels(path)) is not None:
         return pixels.shape[0], pixels.shape[1]
     with open_image(path) as image, path.open("rb") as file:
@@ -110,7 +110,7 @@ def checked_size(path: Path) -> Size:
 
 
 def file_pixels(path: Path) -> np.ndarray:
-    """The upright `image_pixels` of a file."""
+    """Read an image file as upright pixels, in the form that `image_pixels` returns."""
     if (pixels := deep_pixels(path)) is not None:
         return pixels
     with open_image(path) as image:
@@ -118,7 +118,7 @@ def file_pixels(path: Path) -> np.ndarray:
 
 
 def exact_pixels(path: Path) -> np.ndarray:
-    """As `file_pixels`, but with all 16 bits of a colour picture, of which Pillow reads only 8."""
+    """Read an image file like `file_pixels`, but keep all 16 bits of colour. Pillow reads only 8."""
     pixels = file_pixels(path)
     if pixels.dtype != np.uint8 or not _has_deep_colours(path):
         return pixels
@@ -143,7 +143,7 @@ def _has_deep_colours(path: Path) -> bool:
 
 
 def image_pixels(image: Image.Image) -> np.ndarray:
-    """(H, W) deep samples as they are, else (H, W, 3 | 4) uint8."""
+    """Return an image as (H, W, 3 | 4) uint8, or as (H, W) if it is grey with more than 8 bits."""
     if image.mode.startswith(("I", "F")):
         pixels = np.asarray(image)
         fits = image.mode != "F" and pixels.min() >= 0 and pixels.max() <= 65535
@@ -153,12 +153,15 @@ def image_pixels(image: Image.Image) -> np.ndarray:
 
 
 def image_to_rgb(image: Image.Image, name: object) -> np.ndarray:
-    """(H, W, 3) uint8. Deep pixels are scaled, and transparent ones lie on white."""
+    """Convert an image to (H, W, 3) uint8. Deep pixels are scaled, and transparent ones lie on white."""
     return array_to_rgb(image_pixels(image), name)
 
 
 def array_to_rgb(pixels: np.ndarray, name: object, levels: Levels | None = None) -> np.ndarray:
-    """(H, W, 3) uint8 from (H, W) or (H, W, 1 | 3 | 4) of uint8, uint16, floats in [0, 1] or `levels`."""
+    """Convert (H, W) or (H, W, 1 | 3 | 4) pixels to (H, W, 3) uint8, with transparent ones on white.
+
+    Without `levels`, the pixels must be uint8, uint16 or floats in [0, 1].
+    """
     if levels is not None and pixels.dtype != np.uint8:
         pixels = stretched(pixels, levels)
     elif pixels.dtype.name == "uint16":
@@ -181,7 +184,7 @@ def array_to_rgb(pixels: np.ndarray, name: object, levels: Levels | None = None)
 
 
 def array_to_deep_rgb(pixels: np.ndarray, levels: Levels | None = None) -> np.ndarray:
-    """What `array_to_rgb` gives for pixels that it accepts, as (H, W, 3) uint16 and with all their bits."""
+    """Convert pixels like `array_to_rgb`, but to (H, W, 3) uint16, so that no bits are lost."""
     if levels is not None and pixels.dtype != np.uint8:
         pixels = stretched(pixels, levels, np.uint16)
     elif pixels.dtype.kind == "f":
@@ -216,7 +219,7 @@ def icc_profile(path: Path) -> bytes | None:
 
 
 def as_array(values: Any) -> np.ndarray:
-    """A tensor on any device, or anything that NumPy takes, as an array that must not be modified."""
+    """Convert a tensor on any device, or an array-like, to an array. It may share the caller's memory."""
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()

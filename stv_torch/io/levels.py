@@ -1,4 +1,4 @@
-"""The one range of values that is shown from black to white in all frames of a deep video."""
+"""Black and white levels for video of more than 8 bits. All frames of a video share them."""
 
 from collections.abc import Iterable
 
@@ -12,12 +12,12 @@ _MOST_FRAMES, _MOST_VALUES = 32, 2**20
 
 
 def sampled(count: int) -> list[int]:
-    """The frames that the levels are taken from."""
+    """Return the indices of a few evenly spaced frames among `count`."""
     return np.unique(np.linspace(0, count - 1, _MOST_FRAMES).round().astype(int)).tolist()
 
 
 def range_of(pixels: np.ndarray) -> np.ndarray:
-    """The least and the greatest finite value of a frame, and then the same without outliers."""
+    """Return a frame's least and greatest finite values, followed by the same without outliers."""
     values = pixels[..., :3] if pixels.ndim == 3 else pixels
     values = values.ravel()[:: values.size // _MOST_VALUES * 2 + 1].astype(float)
     values = values[np.isfinite(values)]
@@ -27,7 +27,7 @@ def range_of(pixels: np.ndarray) -> np.ndarray:
 
 
 def levels_for(ranges: Iterable[np.ndarray], dtype: np.dtype, *, always: bool = False) -> Levels | None:
-    """From each frame's `range_of`. None where the type's own scale, 16 bits or [0, 1], serves."""
+    """Choose levels from each frame's `range_of`. Return None if the dtype's own scale will do."""
     table = np.array(list(ranges))
     least, low = table[:, ::2].min(0)
     most, high = table[:, 1::2].max(0)
@@ -40,7 +40,7 @@ def levels_for(ranges: Iterable[np.ndarray], dtype: np.dtype, *, always: bool = 
 
 
 def stretched(pixels: np.ndarray, levels: Levels, dtype: type[np.unsignedinteger] = np.uint8) -> np.ndarray:
-    """(H, W, 1 | 3) over the whole range of `dtype`. What is not a number is black."""
+    """Map `levels` to the whole range of `dtype`, as (H, W, 1 | 3). NaN becomes black."""
     low, high = np.array(levels)
     white = np.iinfo(dtype).max
     values = np.atleast_3d(pixels)[..., :3]

@@ -20,7 +20,7 @@ def check_size(height: int, width: int, name: object) -> None:
 
 
 def too_large(subject: str) -> InputError:
-    """The error for a picture above the limits."""
+    """Build the error for a picture above the limits."""
     return InputError(
         f"{subject} is above the limit of {MOST_SIDE:,} pixels a side and {MOST_PIXELS:,} in all; "
         "scale it down"

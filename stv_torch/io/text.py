@@ -29,7 +29,7 @@ _CODE_PAGES = {
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; else a code page of Windows."""
+    """Read a file in UTF-8, UTF-16, UTF-32 or a Windows code page."""
     check_file(path, MOST_TEXT_BYTES)
     try:
         content = path.read_bytes()
@@ -42,7 +42,10 @@ def read_text(path: Path) -> str:
 
 
 def _from_code_page(content: bytes, path: Path) -> str:
-    """In Western text, accented letters stand alone among plain ones. Other scripts can only be guessed."""
+    """Decode text that is not Unicode, and warn if its encoding is a guess.
+
+    Western text is recognised by accented letters that stand alone among plain ones.
+    """
     western = content.decode("cp1252", errors="replace")
     mostly = content.decode(errors="replace")
     if len(re.findall(r"[^\0-\x7f\ufffd]", mostly)) > 2 * mostly.count("\ufffd"):
@@ -57,9 +60,9 @@ def _from_code_page(content: bytes, path: Path) -> str:
 
 
 def _readings(content: bytes) -> Iterator[tuple[str, str]]:
-    """The texts that `content` may be, the likeliest first, each with the name of its encoding.
+    """Yield the possible decodings of `content` and the names of their encodings, the likeliest first.
 
-    charset-normalizer is shown the labels alone, since the numbers and keys around them are in no language.
+    charset-normalizer sees only the labels, since the numbers and keys around them are in no language.
     """
     from charset_normalizer import from_bytes
 
@@ -76,7 +79,7 @@ def _readings(content: bytes) -> Iterator[tuple[str, str]]:
 
 
 def read_json(path: Path) -> Any:
-    """The value in a JSON file."""
+    """Read a JSON file in any encoding that `read_text` knows."""
     text = read_text(path)
     try:
         return json.loads(text)

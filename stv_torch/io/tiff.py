@@ -17,7 +17,7 @@ _GREY, _RGB = 1, 2
 
 @contextlib.contextmanager
 def open_tiff(path: Path) -> Iterator[Any]:
-    """A `TiffFile` within the limits. Whatever goes wrong with it becomes an InputError."""
+    """Open a `TiffFile` and check its size. Any failure inside the block becomes an InputError."""
     import tifffile
 
     try:
@@ -32,14 +32,14 @@ def open_tiff(path: Path) -> Iterator[Any]:
 
 
 def is_deep(page: Any) -> bool:
-    """Whether a page has samples that Pillow would refuse, wrap around or cut to 8 bits."""
+    """Return whether a page has samples that Pillow would refuse, wrap around or cut to 8 bits."""
     if page.dtype is None or page.photometric not in (_GREY, _RGB) or page.samplesperpixel > 4:
         return False
     return page.dtype.name not in ("bool", "uint8", *(("uint16", "float32") * (page.samplesperpixel == 1)))
 
 
 def page_pixels(page: Any) -> np.ndarray | None:
-    """(H, W) or (H, W, S). None for a compression, such as LZW, that only Pillow has a decoder for."""
+    """Decode a page to (H, W) or (H, W, S). Return None if only Pillow knows its compression."""
     try:
         pixels = page.asarray(maxworkers=1)
     except (ImportError, KeyError, NotImplementedError, ValueError):
@@ -50,7 +50,7 @@ def page_pixels(page: Any) -> np.ndarray | None:
 
 
 def deep_pixels(path: Path, index: int = 0) -> np.ndarray | None:
-    """One page, if `path` is a TIFF file that Pillow would not read faithfully."""
+    """Read one page of a TIFF file that Pillow would not read faithfully. Return None for other files."""
     if path.suffix.lower() not in TIFF_SUFFIXES:
         return None
     with contextlib.suppress(InputError), open_tiff(path) as tiff:  # Pillow then says what is wrong.
@@ -60,7 +60,7 @@ def deep_pixels(path: Path, index: int = 0) -> np.ndarray | None:
 
 
 def read_labels(path: Path) -> np.ndarray | None:
-    """All pages as one array, for a TIFF file of several or of deep samples; else None."""
+    """Read a TIFF file with several pages or deep samples as one array. Return None for other files."""
     if path.suffix.lower() not in TIFF_SUFFIXES:
         return None
     with contextlib.suppress(InputError), open_tiff(path) as tiff:

@@ -1,4 +1,4 @@
-"""The files of labelling tools, as sheets and then as maps of ids."""
+"""Reading LabelMe, COCO and YOLO files as sheets, and drawing sheets as maps of ids."""
 
 import contextlib
 from collections import Counter
@@ -26,7 +26,7 @@ _XML_HEAD_BYTES = 1024
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """One for each image of a LabelMe, COCO or YOLO file."""
+    """Read a LabelMe, COCO or YOLO file, and return a sheet for each of its images."""
     with parsing(path):
         if path.suffix.lower() == ".txt":
             return [read_yolo(path)]
@@ -47,12 +47,12 @@ def refuse_xml(path: Path) -> None:
 
 
 def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
-    """(H, W) ids. `size` serves where the file states none. A later shape covers an earlier one."""
+    """Draw a sheet's shapes in order as (H, W) ids. `size` is used if the file states none."""
     with parsing(sheet.path):
         drawn = [(shape, shape.draw) for shape in sheet.shapes if shape.draw]
         skipped = sheet.skipped + ["box"] * (len(sheet.shapes) - len(drawn))
         sheet = replace(sheet, shapes=[shape for shape, _ in drawn], skipped=skipped)
-        tell_of_skipped(sheet)
+        warn_of_skipped(sheet)
         if len(sheet.shapes) > _MOST_SHAPES:
             raise ValueError(f"more than the limit of {_MOST_SHAPES} shapes")
         identities = [shape.identity for shape in sheet.shapes]
@@ -79,14 +79,17 @@ def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
     return ids
 
 
-def tell_of_skipped(sheet: Sheet, *, has_company: bool = False) -> None:
-    """Warn of the shapes that are left out. Raise InputError if neither it nor its company has others."""
+def warn_of_skipped(sheet: Sheet, *, others_have_shapes: bool = False) -> None:
+    """Warn of the shapes that are left out.
+
+    Raise InputError if no shape remains, unless `others_have_shapes` says that other sheets have some.
+    """
     if sheet.unlikely:
         warn(f"{sheet.path}: boxes with a score under {LEAST_SCORE} are left out; remove scores to keep them")
     if not sheet.skipped:
         return
     kind = " or ".join(sorted(set(sheet.skipped)))
     fault = f"a {kind} {'without a segmentation ' * (kind == 'box')}has no area"
-    if not sheet.shapes and not has_company:
+    if not sheet.shapes and not others_have_shapes:
         raise InputError(f"{fault}; draw a polygon or a mask")
     warn(f"{sheet.path}: {fault}, so {len(sheet.skipped)} left out")

@@ -7,7 +7,7 @@ import numpy as np
 
 from stv_torch.errors import InputError
 from stv_torch.io.limits import check_objects
-from stv_torch.io.masks.annotations import tell_of_skipped
+from stv_torch.io.masks.annotations import warn_of_skipped
 from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.masks.sheets import Box, Shape, Sheet, parsing
 from stv_torch.io.warning import warn
@@ -23,7 +23,10 @@ class GivenBox(NamedTuple):
 
 
 def take_boxes(sheet: Sheet, reader: MaskReader) -> tuple[dict[int, Box], Sheet | None]:
-    """The box of each object that has nothing but boxes; and the rest of the sheet, if that says anything."""
+    """Split off the objects that a sheet gives only as boxes.
+
+    Return their boxes by id, and the rest of the sheet, which is None if nothing remains.
+    """
     if not sheet.unlikely and not any(shape.box for shape in sheet.shapes):
         return {}, sheet
     numbers = reader.legend.ids_of([shape.identity for shape in sheet.shapes])
@@ -40,19 +43,19 @@ def take_boxes(sheet: Sheet, reader: MaskReader) -> tuple[dict[int, Box], Sheet 
         shapes = [
             shape
             for number, shape in zip(numbers, sheet.shapes, strict=True)
-            if number not in boxes and not _only_frames(shape, objects[number], sheet, reader)
+            if number not in boxes and not _surrounds_outline(shape, objects[number], sheet, reader)
         ]
         if boxes and sheet.has_rotated_boxes:
             warn(f"{sheet.path}: a rotated box counts as the upright box around it; check the first mask")
         speaks_of = None if sheet.speaks_of is None else sheet.speaks_of - boxes.keys()
         if not shapes:
-            tell_of_skipped(sheet)
+            warn_of_skipped(sheet)
             sheet = replace(sheet, skipped=[], unlikely=0)
     return boxes, replace(sheet, shapes=shapes, speaks_of=speaks_of) if shapes or speaks_of else None
 
 
 def _enclosing(shapes: list[Shape], sheet: Sheet, reader: MaskReader) -> Box:
-    """One box around those of `shapes`, scaled to the frames and cut to them."""
+    """Return one box around the boxes of `shapes`, scaled to the frames and clipped to them."""
     size = reader.size or (0, 0)
     drawn_on = sheet.size or size
     corners = np.reshape([shape.box(drawn_on) for shape in shapes if shape.box], (-1, 2))
@@ -70,8 +73,8 @@ def _enclosing(shapes: list[Shape], sheet: Sheet, reader: MaskReader) -> Box:
     return left, top, right, bottom
 
 
-def _only_frames(shape: Shape, of_object: list[Shape], sheet: Sheet, reader: MaskReader) -> bool:
-    """Whether `shape` is a box around its object's outline. A rectangle beside that is a part of it."""
+def _surrounds_outline(shape: Shape, of_object: list[Shape], sheet: Sheet, reader: MaskReader) -> bool:
+    """Return whether `shape` is a box around its object's outline, rather than a part beside it."""
     if shape.box is None:
         return False
     if shape.draw is None:

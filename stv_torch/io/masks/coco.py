@@ -33,7 +33,7 @@ _ROUNDING = 0.25  # Pixels, by which the corners of a rotated box may be off.
 
 
 def read_coco(document: Any, path: Path) -> list[Sheet]:
-    """A sheet for each image of a data set, of a list of annotations, or of one annotation."""
+    """Return a sheet for each image of a COCO data set, a list of annotations or one annotation."""
     images = {}
     names = {}
     if isinstance(document, dict) and "annotations" in document:
@@ -75,7 +75,7 @@ def _name_in_results(entries: list[Any], key: Hashable, image_count: int) -> str
 
 
 def _key(value: Any) -> Hashable:
-    """An id of any type, the same however it is spelled. None for the ways of saying that there is none."""
+    """Normalise an id, so that 3, 3.0 and "3" are equal. Return None for "", "null", -1 and the like."""
     if (number := whole_number(value)) is not None:
         return number if number >= 0 else None
     return None if text_of(value).lower() in ("", "nan", "none", "null") else text_of(value)
@@ -151,7 +151,7 @@ def _corners(entry: Any, sheet: Sheet) -> np.ndarray:
 
 
 def _polygons(outlines: list[np.ndarray], size: Size) -> np.ndarray:
-    """COCO's pixel centres lie at half coordinates."""
+    """Fill polygons as (H, W) bool. COCO's pixel centres lie at half coordinates."""
     from skimage.draw import polygon
 
     mask = np.zeros(size, bool)
@@ -162,7 +162,7 @@ def _polygons(outlines: list[np.ndarray], size: Size) -> np.ndarray:
 
 
 def _run_lengths(shape: Any, _: Size) -> np.ndarray:
-    """Decoded here because pycocotools' C code trusts the counts that it is given."""
+    """Decode a run-length mask. pycocotools is not used, since its C code does not check the counts."""
     height, width = stated_size(*shape["size"]) or (0, 0)
     counts = _expand(shape["counts"]) if isinstance(shape["counts"], str) else shape["counts"]
     counts = [int(count) for count in counts]
@@ -172,7 +172,10 @@ def _run_lengths(shape: Any, _: Size) -> np.ndarray:
 
 
 def _expand(text: str) -> list[int]:
-    """Signed numbers in five-bit digits. From the fourth on, each is relative to the last but one."""
+    """Decode COCO's compressed run lengths.
+
+    They are signed numbers in five-bit digits. From the fourth on, each is relative to the last but one.
+    """
     counts: list[int] = []
     value = shift = 0
     for digit in (code - 48 for code in text.encode("ascii")):

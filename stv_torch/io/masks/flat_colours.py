@@ -8,11 +8,11 @@ from stv_torch.errors import InputError
 _WINDOW = np.ones((3, 3), np.uint8)
 _NOISE = 12  # Levels of 255 within which pixels have one colour.
 SAME_COLOUR = 40  # Flat colours this close are one object's.
-_MOST_VOTERS = 2**18
+_MOST_SAMPLES = 2**18
 
 
 def has_soft_edges(pixels: np.ndarray) -> bool:
-    """Whether the edges of an (H, W, C) uint8 or uint16 picture pass through values in between."""
+    """Return whether the edges of an (H, W, C) uint8 or uint16 picture pass through values in between."""
     low, high = (np.atleast_3d(bound(pixels, _WINDOW)) for bound in (cv2.erode, cv2.dilate))
     edges = (low < high).any(2)
     between = ((low < pixels) & (pixels < high)).any(2)
@@ -23,7 +23,7 @@ def has_soft_edges(pixels: np.ndarray) -> bool:
 
 
 def pack(colours: np.ndarray) -> np.ndarray:
-    """(...) one integer for each of (..., C) colours."""
+    """Pack each of (..., C) colours into one integer."""
     codes = colours[..., 0].astype(np.int32)
     for channel in range(1, colours.shape[-1]):
         codes = codes << 8 | colours[..., channel]
@@ -31,7 +31,7 @@ def pack(colours: np.ndarray) -> np.ndarray:
 
 
 def exact_colours(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (K, C) colours of (..., C) uint8 pixels, and (...) which one each pixel has."""
+    """Return the (K, C) colours of (..., C) uint8 pixels, and the index of each pixel's colour."""
     codes = pack(pixels)
     values = np.unique(codes)
     colours = values[:, None] >> 8 * np.arange(pixels.shape[-1])[::-1] & 255
@@ -39,7 +39,10 @@ def exact_colours(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def flat_colours(pixels: np.ndarray, name: object) -> tuple[np.ndarray, np.ndarray]:
-    """Like `exact_colours`, with each soft or noisy pixel given to one of the flat colours near it."""
+    """Return a painted mask's (K, C) flat colours, and the (H, W) index of the one nearest each pixel.
+
+    Raise InputError if the picture looks like a photograph.
+    """
     spread = np.atleast_3d(cv2.morphologyEx(pixels, cv2.MORPH_GRADIENT, _WINDOW)).max(2)
     flat = spread <= _NOISE
     colours = _plateaus(pixels[flat])
@@ -66,16 +69,16 @@ def flat_colours(pixels: np.ndarray, name: object) -> tuple[np.ndarray, np.ndarr
     return np.array(colours), choice
 
 
-def _plateaus(voters: np.ndarray) -> list[np.ndarray]:
-    """The colours that (M, C) pixels heap up at. A gradient, however gentle, makes no heap."""
-    voters = remaining = voters[:: len(voters) // _MOST_VOTERS + 1]
+def _plateaus(pixels: np.ndarray) -> list[np.ndarray]:
+    """Return the peaks of the colour histogram of (M, C) pixels. A gradient makes no peak."""
+    pixels = remaining = pixels[:: len(pixels) // _MOST_SAMPLES + 1]
     colours: list[np.ndarray] = []
     for _ in range(256):
         if len(remaining) < 2:
             break
         _, first, counts = np.unique(pack(remaining), return_index=True, return_counts=True)
         colour = remaining[first[counts.argmax()]].astype(int)
-        gaps = _gaps(voters, colour)
+        gaps = _gaps(pixels, colour)
         close = np.count_nonzero(gaps <= _NOISE)
         if close > 1.5 * (np.count_nonzero(gaps <= 3 * _NOISE) - close):
             colours.append(colour)

@@ -1,4 +1,4 @@
-"""Which frame a file means by the name of an image, in the spellings of labelling tools."""
+"""Matching the image names that labelling tools write to the frames of a video."""
 
 import re
 import unicodedata
@@ -23,7 +23,7 @@ _ULTRALYTICS = re.compile(r"(.+)_(0|[1-9][0-9]{0,8})\.txt")  # The video's stem,
 
 
 class Placing(NamedTuple):
-    """The frames that some names mean."""
+    """The frames that a list of image names refers to."""
 
     frames: list[int | None]  # None where a name means no frame of the video
     counted: bool = False  # only a number says so, which may count from 0, as here, or from 1
@@ -32,12 +32,12 @@ class Placing(NamedTuple):
 
 
 def stem_of(name: str) -> str:
-    """An image's name without its folders, its suffix and what tools append to it."""
+    """Return an image's name without its folders, its suffix and what tools append to it."""
     return _ENDINGS.sub("", _folded(PureWindowsPath(unquote(name)).name))
 
 
 def number_in(name: str) -> int | None:
-    """The number of a frame in `name`. That of `cat2.png` or `object_002.png` is none."""
+    """Return the frame number in `name`, or None. `cat2.png` and `object_002.png` have none."""
     stem = _UPLOAD.sub("", stem_of(name))
     bare = _DECORATION.sub("", stem)
     if not (parts := re.fullmatch(r"(.*?)([0-9]{1,9})", bare, re.DOTALL)) or _OF_AN_OBJECT.search(parts[1]):
@@ -48,7 +48,7 @@ def number_in(name: str) -> int | None:
 
 
 def is_of_ultralytics(name: str) -> bool:
-    """Whether `name` is like clip_7.txt, which Ultralytics writes for the seventh frame of clip.mp4."""
+    """Return whether `name` is like clip_7.txt, Ultralytics' name for the seventh frame of clip.mp4."""
     return _ULTRALYTICS.fullmatch(_folded(name)) is not None
 
 
@@ -58,7 +58,7 @@ class FrameNames:
     def __init__(self, video: Video) -> None:
         self._count = len(video)
         self._title = video.path and _folded(video.path.name if video.has_frame_files else video.path.stem)
-        self.are_own = video.has_frame_files  # else we have numbered them
+        self.are_own = video.has_frame_files  # whether the frames have names of their own
         names = video.names if self.are_own else []
         self._stems = {_folded(name): index for index, name in enumerate(names)}
         digits = [re.findall("[0-9]+", name) for name in names]
@@ -67,7 +67,7 @@ class FrameNames:
         self._numbers = {n: index for index, n in enumerate(numbers) if n is not None and uses[n] == 1}
 
     def named(self, name: str) -> int | None:
-        """The frame whose file is called so."""
+        """Return the index of the frame whose file has this name, or None."""
         stem = stem_of(name)
         plain = _UPLOAD.sub("", stem)
         spellings = [_folded(PureWindowsPath(name).stem), stem, plain]
@@ -78,7 +78,7 @@ class FrameNames:
         return next((self._stems[spelling] for spelling in spellings if spelling in self._stems), None)
 
     def place(self, names: Sequence[str], *, from_zero: bool = False) -> Placing:
-        """The frames of the images of one file or folder, which all count in the same way."""
+        """Find the frames of the images of one label file or folder, which all count in the same way."""
         frames = [self.named(name) for name in names]
         numbers = [number_in(name) for name in names]
         known = [number for number in numbers if number is not None]
@@ -86,8 +86,8 @@ class FrameNames:
             return placing
         if None not in frames or not known:
             return Placing(frames)
-        reaches_past = min(known) > 0 and max(known) == self._count and not from_zero
-        if reaches_past and self._count not in self._numbers and self._numbers.get(0, 0) == 0:
+        ends_past_last = min(known) > 0 and max(known) == self._count and not from_zero
+        if ends_past_last and self._count not in self._numbers and self._numbers.get(0, 0) == 0:
             return Placing([None if n is None else n - 1 for n in numbers], from_one=True)
         if any(frame is not None for frame in frames):
             return Placing(frames)
@@ -99,7 +99,10 @@ class FrameNames:
         return Placing(by_place, counted=not from_zero)
 
     def _as_ultralytics(self, names: Sequence[str], from_zero: bool, are_numbered: bool) -> Placing | None:
-        """None if the names are of another kind. They may also be, if they `are_numbered` like frames."""
+        """Place names like clip_7.txt. Return None if the names are of another kind.
+
+        Names that `are_numbered` like frames are Ultralytics' only if they begin with this video's name.
+        """
         matches = [_ULTRALYTICS.fullmatch(_folded(name)) for name in names]
         titles = {match[1] for match in matches if match}
         is_own = self._title in titles

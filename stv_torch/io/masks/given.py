@@ -24,12 +24,12 @@ _BLANK = 6  # Levels of 255 between the darkest and the brightest pixel.
 
 
 class GivenMask(NamedTuple):
-    """One frame's objects."""
+    """The objects that the caller has given on one frame."""
 
     mask: Mask
     name: str  # for messages
     present: set[int]
-    speaks_of: set[int] | None  # where that is stated
+    listed: set[int] | None  # the objects that this mask covers, present or absent, if it states them
     owners: set[int]  # the objects that have a mask of their own, though it may be empty
 
 
@@ -37,10 +37,10 @@ class GivenMask(NamedTuple):
 def read_masks_and_boxes(
     sources: Mapping[int | None, Any], video: Video, reader: MaskReader
 ) -> tuple[dict[int, GivenMask], list[GivenBox]]:
-    """The masks by the frame's index, and the boxes of label files; both in order of time.
+    """Read all given masks. Return them by frame index, and the boxes of label files, in order of time.
 
-    The source of frame None goes where it says; the others may overrule it there.
-    A frame with nothing but boxes has no mask: a detector often misses an object that is there.
+    The source under the key None goes to the frames that it names, where other sources may overrule it.
+    A frame with only boxes gets no mask, since a detector often misses an object that is there.
     """
     placer = Placer(video)
     parts = _parts_by_frame(sources, placer)
@@ -118,7 +118,7 @@ def _parts_by_frame(sources: Mapping[int | None, Any], placer: Placer) -> dict[i
 
 
 def _without_boxes(parts: list[Part], frame: int, reader: MaskReader) -> tuple[list[Part], list[GivenBox]]:
-    """What is left of one frame's parts once their boxes are taken out, and those boxes."""
+    """Take the boxes out of one frame's parts. Return the remaining parts and the boxes."""
     rest = []
     boxes: dict[int, GivenBox] = {}
     for part in parts:
@@ -139,7 +139,7 @@ def _without_boxes(parts: list[Part], frame: int, reader: MaskReader) -> tuple[l
 
 
 def _take_own_box(sheet: Sheet, owner: Identity, reader: MaskReader) -> tuple[dict[int, Box], Sheet | None]:
-    """As `take_boxes`, where only one object of the sheet is wanted."""
+    """Split a sheet like `take_boxes`, but keep only the object `owner`."""
     own = reader.for_one_object()
     boxes, rest = take_boxes(sheet, own)
     shown = {number for number in own.legend.ids_of([shape.identity for shape in sheet.shapes]) if number > 0}
@@ -153,9 +153,9 @@ def _take_own_box(sheet: Sheet, owner: Identity, reader: MaskReader) -> tuple[di
 
 
 def preview(parts: list[Part], reader: MaskReader) -> None:
-    """Note the ids, names and colours that `parts` state, so that the order of reading does not matter.
+    """Record the ids, names and colours that `parts` state, so that the order of reading does not matter.
 
-    The parts are in order of time. Objects without tracks are matched between them.
+    The parts must be in order of time. Objects without tracks are matched between them.
     """
     link_by_position(_sheets(parts), reader.size or (0, 0))
     for part in parts:
@@ -170,14 +170,14 @@ def preview(parts: list[Part], reader: MaskReader) -> None:
 
 
 def joined(parts: list[Part], reader: MaskReader) -> GivenMask:
-    """One mask from the parts of a frame. Where they overlap, the later one has the pixel."""
+    """Paint the parts of one frame into one mask, in order."""
     ids = unlabelled = np.zeros((), bool)
-    spoken: set[int] | None = set()
+    listed: set[int] | None = set()
     owners = set[int]()
     for part in parts:
         if part.owner is None:
             ids, unlabelled = reader.read(part.source, part.name)
-            spoken = part.source.speaks_of if isinstance(part.source, Sheet) else None
+            listed = part.source.speaks_of if isinstance(part.source, Sheet) else None
             continue
         inside, unsure, number = _one_object(part, part.owner, reader)
         ids = np.where(np.broadcast_to(ids == number, inside.shape), np.int32(0), ids)
@@ -185,12 +185,12 @@ def joined(parts: list[Part], reader: MaskReader) -> GivenMask:
         unlabelled = (unlabelled | unsure) & (ids == 0)
         owners.add(number)
     present = set(np.unique(ids).tolist()) - {0}
-    spoken = None if spoken is None else spoken | present | owners
-    return GivenMask(Mask(ids, unlabelled), parts[0].name, present, spoken, owners)
+    listed = None if listed is None else listed | present | owners
+    return GivenMask(Mask(ids, unlabelled), parts[0].name, present, listed, owners)
 
 
 def read_alone(source: Any, frame: int, video: Video, name: str) -> np.ndarray:
-    """(H, W) bool: all the objects that `source` has for a frame."""
+    """Read all objects that `source` has for a frame as one (H, W) bool mask."""
     placer = Placer(video)
     found = joined(parts_of(source, frame, placer, name)[frame], MaskReader.of(video))
     placer.warn()
@@ -200,7 +200,7 @@ def read_alone(source: Any, frame: int, video: Video, name: str) -> np.ndarray:
 
 
 def _one_object(part: Part, owner: Identity, reader: MaskReader) -> tuple[np.ndarray, np.ndarray, int]:
-    """The object, the unlabelled pixels, and its id. Of several objects, its id or name picks one."""
+    """Read the mask of `owner`. Return it, the unlabelled pixels and the object's id."""
     own = reader.for_one_object()
     mask = own.read(part.source, part.name)
     number, chosen = _chosen(set(np.unique(mask.ids).tolist()) - {0}, owner, own, reader, part.name)
@@ -210,7 +210,7 @@ def _one_object(part: Part, owner: Identity, reader: MaskReader) -> tuple[np.nda
 def _chosen(
     shown: set[int], owner: Identity, own: MaskReader, reader: MaskReader, name: str
 ) -> tuple[int, int]:
-    """The id of `owner` in the run; and which it is of the objects `shown` to the reader `own`."""
+    """Return the id of `owner` in the run, and its id among the objects `shown` to the reader `own`."""
     number = reader.legend.ids_of([owner])[0]
     if len(shown) < 2:
         chosen = min(shown, default=number)

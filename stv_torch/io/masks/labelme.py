@@ -36,9 +36,10 @@ _BOXES = ("rectangle", *_ROTATED)
 
 
 def read_labelme(document: Any, path: Path) -> Sheet:
-    """An object for each label and group. In a file with `speaks_of`, the group is the object's id.
+    """Read a LabelMe document as a sheet with an object for each label and group.
 
-    A rectangle is a box around an object. Without a group, each is another object.
+    In a file with `speaks_of`, the group is the object's id. A rectangle is a box prompt, and each
+    rectangle without a group is another object.
     """
     sheet = Sheet(
         path,
@@ -89,7 +90,7 @@ def _kind(shape: Any) -> str:
 
 
 def _lacks_area(shape: Any, is_ours: bool) -> bool:
-    """Our own files outline an object of one pixel by one point, so their polygons always count."""
+    """Return whether a shape encloses nothing. Our own files may outline one pixel by one point."""
     kind = _kind(shape)
     if kind in _WITHOUT_AREA:
         return True

@@ -7,7 +7,7 @@ from stv_torch.io.masks.pictures import looks_inverted
 
 
 def as_layers(values: np.ndarray, size: Size | None) -> np.ndarray | None:
-    """(N, H, W) bool, if `values` are two or more masks of one object each, and no picture."""
+    """Return (N, H, W) bool if `values` are two or more masks of one object each, and else None."""
     if values.ndim == 4 and 1 in (values.shape[1], values.shape[3]):
         values = values[:, 0] if values.shape[1] == 1 else values[..., 0]
     if values.ndim != 3 or not values.size:
@@ -37,7 +37,10 @@ def as_layers(values: np.ndarray, size: Size | None) -> np.ndarray | None:
 
 
 def ids_in_layers(layers: np.ndarray) -> np.ndarray:
-    """Layer n is object n + 1, and a small object covers a large one. The background may come first."""
+    """Merge layers into (H, W) ids, with small objects in front.
+
+    Layer n is object n + 1. A first layer that is the background is left out.
+    """
     if len(layers) == 3 and (layers == layers[0]).all():  # The channels of a grey picture.
         return layers[0]
     if (
@@ -65,6 +68,6 @@ def is_painted_stack(values: np.ndarray) -> bool:
 
 
 def follows_one_object(layers: np.ndarray) -> bool:
-    """Whether each layer overlaps the next by much, as the masks of a video's frames do."""
+    """Return whether each layer overlaps the next by much, as the masks of a video's frames do."""
     shared = (layers[1:] & layers[:-1]).sum((1, 2))
     return bool((shared > 0.25 * (layers[1:] | layers[:-1]).sum((1, 2))).all())

@@ -15,11 +15,11 @@ class Identity(NamedTuple):
 
     key: Hashable  # an id, 0, NO_LABEL, or whatever else tells the object apart
     name: str = ""
-    wish: int | None = None  # the id to take when it is first met, unless another key has that
+    wish: int | None = None  # the preferred id, which is taken if it is still free
 
     @classmethod
     def called(cls, name: str) -> "Identity":
-        """The only object of that name."""
+        """Return the identity of the only object with this name."""
         return cls((name, None), name)
 
 
@@ -48,7 +48,7 @@ class Legend:
                     self._ids.setdefault((name, key), key)
 
     def ids_of(self, identities: Sequence[Identity]) -> list[int]:
-        """The id of each identity on one frame. Those with different keys stay apart."""
+        """Return the id of each identity on one frame. Identities with different keys get different ids."""
         self.reserve(identities)
         here = {key if isinstance(key, int) else self._ids.get(key) for key, *_ in identities}
         ids = []
@@ -69,13 +69,13 @@ class Legend:
         return ids
 
     def known_colour(self, colour: np.ndarray, tolerance: int) -> int | None:
-        """The id of the nearest earlier RGB colour within `tolerance`."""
+        """Return the id of the nearest known RGB colour within `tolerance`, or None."""
         gaps = ((np.abs(colour.astype(int) - known).max(), number) for known, number in self.colours.items())
         gap, number = min(gaps, default=(256, 0))
         return number if gap <= tolerance else None
 
     def id_of_colour(self, colour: np.ndarray, tolerance: int) -> int:
-        """That of an earlier RGB colour within `tolerance`, or a new one, which takes this colour."""
+        """Return the id of a known RGB colour within `tolerance`, or else give the colour a new id."""
         if (number := self.known_colour(colour, tolerance)) is None:
             number = self.colours[tuple(colour.tolist())] = self._free()
             self.palette[number % 256] = colour
@@ -88,7 +88,7 @@ class Legend:
 
 
 def whole_number(value: object) -> int | None:
-    """3 for 3, 3.0, "3" and "3.0"; None for what is no whole number."""
+    """Return 3 for 3, 3.0, "3" and "3.0", and None for anything that is not a whole number."""
     try:
         number = float(str(value))
     except ValueError:

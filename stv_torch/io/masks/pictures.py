@@ -1,4 +1,4 @@
-"""Which objects a picture shows: by its alpha, its grey levels or its colours."""
+"""Finding the objects in a picture, by its alpha, its grey levels or its colours."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from stv_torch.io.warning import warn
 
 
 def ids_in_picture(pixels: np.ndarray, legend: Legend, name: object, *, lossy: bool = False) -> np.ndarray:
-    """(H, W) ids from (H, W, 1 | 3 | 4) uint8; bool where it shows one object, but not which."""
+    """Convert (H, W, 1 | 3 | 4) uint8 to (H, W) ids, or to bool if it shows one object without an id."""
     if pixels.shape[2] == 4:
         alpha = pixels[..., 3]
         pixels = pixels[..., :3]
@@ -43,7 +43,10 @@ def ids_in_picture(pixels: np.ndarray, legend: Legend, name: object, *, lossy: b
 def _from_colours(
     colours: np.ndarray, choice: np.ndarray, legend: Legend, name: object, tolerance: int
 ) -> np.ndarray:
-    """Black is the background, or else the border's colour. Earlier colours and DAVIS's keep their ids."""
+    """Give each colour an id. Known colours and those of the DAVIS palette keep theirs.
+
+    The background is black, or else the colour of the border.
+    """
     check_objects(len(colours) - 1, name)
     background = colours.max(1).argmin()
     if colours[background].max() > tolerance:
@@ -68,7 +71,7 @@ def _from_colours(
 
 
 def looks_inverted(ids: np.ndarray) -> bool:
-    """Whether most of the border is object."""
+    """Return whether most of the mask's border is object."""
     return bool((_border(ids) > 0).mean() > 0.5)
 
 
@@ -77,7 +80,7 @@ def _border(values: np.ndarray) -> np.ndarray:
 
 
 def _from_grey_levels(levels: np.ndarray, legend: Legend) -> np.ndarray:
-    """Levels are ids. White alone is object 1. Beside small ids, or as a thin border, it is unlabelled."""
+    """Read grey levels as ids. White alone is one object; beside small ids or as a rim it is unlabelled."""
     white = levels == 255
     ids = levels.astype(np.int32)
     highest = ids[~white].max(initial=0)
@@ -94,19 +97,19 @@ def _from_grey_levels(levels: np.ndarray, legend: Legend) -> np.ndarray:
 
 
 def _may_be_painted(pixels: np.ndarray) -> bool:
-    """False for a few grey levels without white: those are ids, however thin their objects."""
+    """Return False for a few grey levels without white, which are ids however thin their objects."""
     if pixels.shape[2] > 1 or pixels.max() == 255:
         return True
     return bool(pixels.max() > SAME_COLOUR and np.count_nonzero(np.bincount(pixels.ravel())) > 8)
 
 
 def _is_painted_on_black(opaque: np.ndarray) -> bool:
-    """Whether the (M, 3) opaque pixels are a mask themselves, on a canvas with a transparent rim."""
+    """Return whether the (M, 3) opaque pixels are a mask themselves, inside a transparent rim."""
     return len(opaque) > 0 and 0.5 < (opaque.max(1) == 0).mean() < 1 and len(exact_colours(opaque)[0]) <= 16
 
 
 def _are_known(opaque: np.ndarray, legend: Legend) -> bool:
-    """Whether all (M, 3) opaque pixels have the colours of earlier objects."""
+    """Return whether all (M, 3) opaque pixels have the colours of earlier objects."""
     if not legend.colours or not len(opaque):
         return False
     return all(tuple(colour.tolist()) in legend.colours for colour in exact_colours(opaque)[0])

@@ -1,4 +1,4 @@
-"""Putting masks on the frames that they name, or saying why not."""
+"""Assigning masks to the frames that they name."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from stv_torch.io.warning import warn
 
 
 class Named(NamedTuple):
-    """A mask, not yet read, and what it calls its frame."""
+    """A mask that has not been read yet, and the name that it gives its frame."""
 
     image: str
     source: Any
@@ -21,12 +21,12 @@ class Named(NamedTuple):
 
     @property
     def optional(self) -> bool:
-        """Whether it may be a frame that nobody has annotated."""
+        """Whether the mask may belong to a frame that nobody has annotated."""
         return isinstance(self.source, Sheet) and self.source.optional
 
 
 class Placer:
-    """Places the masks of one video. Names and messages speak of the whole video's frames, not a range's."""
+    """Assigns masks to the frames of one video. Names and messages use the whole video's frame numbers."""
 
     def __init__(self, video: Video) -> None:
         self.video = video.whole
@@ -38,21 +38,21 @@ class Placer:
         self._doubts: list[str] = []
 
     def doubt(self, message: str) -> None:
-        """Keep a warning for `warn`."""
+        """Keep a warning until `warn` is called."""
         self._doubts.append(message)
 
     def warn(self) -> None:
-        """Tell of all that was doubtful. This waits until the masks have proved readable."""
+        """Issue the kept warnings. Call this once the masks have proved readable."""
         for message in self._doubts:
             warn(message)
 
     def place(self, masks: Sequence[Named], frame: int | None, origin: object) -> dict[int, Any]:
-        """The sources by the frame's index. If the caller has given a `frame`, only the one for that."""
+        """Return the masks' sources by frame index. If `frame` is given, return only the one for it."""
         number = None if frame is None else self.numbers[frame]
         return self.within_range(self._by_number(masks, number, origin), origin)
 
     def within_range(self, sources: dict[int, Any], origin: object) -> dict[int, Any]:
-        """From sources by the frame's number, those of the frames that are used, by index."""
+        """Key `sources` by frame index rather than number, and leave out those outside the range."""
         outside = sorted(number for number in sources if number not in self.numbers)
         span = f"the chosen range, {self.numbers[0]} to {self.numbers[-1]}"
         if outside and len(outside) == len(sources):
@@ -118,7 +118,7 @@ class Placer:
         return {at: mask.source for at, mask in placed.items()}
 
     def _of_this_video(self, masks: Sequence[Named]) -> Sequence[Named]:
-        """In a file about several videos, the images that have this one's name in their path."""
+        """Keep the images with this video's name in their path, if a file covers several videos."""
         if self.video.path is None or len({number_in(m.image) for m in masks}) == len(masks):
             return masks
         own = re.compile(rf"(^|[/\\]){re.escape(self.video.path.stem)}[-_./\\]", re.IGNORECASE)
@@ -148,7 +148,7 @@ class Placer:
         return _shifted(frames, start)
 
     def _alone(self, mask: Named, named: int | None, frame: int | None, counted: bool, origin: object) -> int:
-        """The frame of a single mask, whose name says `named`."""
+        """Choose the frame of a single mask whose name refers to the frame `named`."""
         says = (
             f"{origin}: is of {mask.image!r}, which"
             if isinstance(mask.source, Sheet)

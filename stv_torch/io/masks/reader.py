@@ -48,7 +48,7 @@ class MaskReader:
     def __init__(
         self, size: Size | None = None, pixel_aspect: Fraction = Fraction(1), frames: int = 0
     ) -> None:
-        """Masks are brought to `size`, if one is given. `frames` is the video's length."""
+        """Make a reader that resizes masks to `size`, if given. `frames` is the video's length."""
         self.size = size
         self.legend = Legend()
         self._pixel_aspect = pixel_aspect
@@ -58,18 +58,18 @@ class MaskReader:
 
     @classmethod
     def of(cls, video: Video) -> "MaskReader":
-        """A reader for the masks of `video`."""
+        """Make a reader for the masks of `video`."""
         return cls(video.size, video.pixel_aspect, len(video))
 
     def for_one_object(self) -> "MaskReader":
-        """A reader whose labels and new colours do not become objects of this one."""
+        """Make a reader whose labels and new colours do not become objects of this one."""
         reader = MaskReader(self.size, self._pixel_aspect, self._frames)
         reader.files = self.files
         reader.legend.colours = dict(self.legend.colours)
         return reader
 
     def read(self, source: MaskSource | Sheet | MatteFrame, name: object = "the mask") -> Mask:
-        """`name` is for errors about an array."""
+        """Read one frame's mask. `name` stands for an array in messages."""
         if isinstance(source, Mask):
             ids = np.where(source.unlabelled, NO_LABEL, source.ids)
         elif isinstance(source, Sheet):
@@ -96,7 +96,7 @@ class MaskReader:
         return Mask(np.maximum(ids, 0), ids == NO_LABEL)
 
     def note_palette(self, source: Any) -> None:
-        """If `source` is an indexed image, its colours mean its ids in masks that are read before it too."""
+        """Record the colours of an indexed image, so that they keep their ids in RGB masks."""
         with contextlib.suppress(InputError):
             if isinstance(source, Path) and source.suffix.lower() in IMAGE_SUFFIXES:
                 with open_image(source) as image:
@@ -105,7 +105,7 @@ class MaskReader:
                 self._from_indexed(source, None)
 
     def check_fit(self, size: Size, name: object) -> None:
-        """Refuse what is drawn at a `size` that is not the frames', or warn that it is resized."""
+        """Warn that a mask of `size` is resized, or raise InputError if its shape is not the frames'."""
         height, width = self.size or size
         sizes = check_aspect(size, (height, width), name, self._pixel_aspect)
         aspect = float(self._pixel_aspect)
@@ -159,7 +159,7 @@ class MaskReader:
         return ids_in_picture(pixels, self.legend, name, lossy=lossy)
 
     def _from_indexed(self, image: Image.Image, name: object) -> np.ndarray | None:
-        """None where the indices are no ids: an editor has put a picture into a palette of its own."""
+        """Read palette indices as ids. Return None if they only encode a picture's colours."""
         indices = np.asarray(image)
         palette = davis_palette()
         listed = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)[:256]
@@ -249,7 +249,10 @@ class MaskReader:
 
 
 def check_aspect(size: Size, frames: Size, name: object, pixel_aspect: Fraction = Fraction(1)) -> str:
-    """Raise InputError unless `size` has the frames' shape, as stored or as shown. Returns both in words."""
+    """Raise InputError unless `size` has the frames' aspect ratio, as stored or as shown.
+
+    Return the start of a message that states both sizes.
+    """
     check_size(*size, name)
     sizes = f"{name}: is {size[1]}x{size[0]} but the frames are {frames[1]}x{frames[0]}"
     ratio = size[1] * frames[0] / (size[0] * frames[1])
@@ -259,7 +262,7 @@ def check_aspect(size: Size, frames: Size, name: object, pixel_aspect: Fraction 
 
 
 def _numbers(source: Any, name: object) -> np.ndarray:
-    """An array or tensor within the limits, without leading axes of length 1."""
+    """Convert an array or tensor to an array without leading axes of length 1, and check its size."""
     try:
         values = as_array(source)
     except (TypeError, ValueError, RuntimeError):
@@ -276,7 +279,7 @@ def _numbers(source: Any, name: object) -> np.ndarray:
 
 
 def _channels_last(values: np.ndarray, name: object) -> np.ndarray:
-    """(H, W, 1 | 3 | 4)."""
+    """Return `values` as (H, W, 1 | 3 | 4), or raise InputError."""
     shape = values.shape
     is_picture = values.ndim == 3 and values.dtype == np.uint8 and values.shape[2] not in (1, 3, 4)
     if is_picture and values.shape[0] in (3, 4) and values.max() > 1:

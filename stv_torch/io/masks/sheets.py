@@ -1,4 +1,4 @@
-"""What the files of labelling tools have in common: shapes on one image, each of some object."""
+"""Sheets, the common form of all label files. A sheet holds the shapes on one image."""
 
 import contextlib
 from collections import Counter
@@ -43,32 +43,32 @@ class Sheet:
     skipped: list[str] = field(default_factory=list)  # the kinds of the shapes that have no area
     unlikely: int = 0  # how many boxes were left out for their low scores
     has_rotated_boxes: bool = False
-    speaks_of: set[int] | None = None  # where the file lists them; then its frames count from 0
+    speaks_of: set[int] | None = None  # the file's field: the ids that it covers, present or absent
     untracked: Counter[Hashable] = field(default_factory=Counter)  # objects of each class without a track
     classes: dict[int, str] = field(default_factory=dict)  # the name of each class number
     embedded: str | None = None  # the image itself, in Base64
     optional: bool = False  # listed, but perhaps never looked at by whoever annotated
 
     def next_of_class(self, kind: Hashable, name: str, wish: int | None) -> Identity:
-        """An object that is known only by its class, and by its place among those of that class."""
+        """Return an identity for an object without a track: the next one of its class on this sheet."""
         self.untracked[kind] += 1
         return Identity(key_in_class(kind, self.untracked[kind]), name, wish)
 
     def is_unlikely(self, score: Any) -> bool:
-        """Whether a box is to be left out for its score. If so, it is counted."""
+        """Return whether a box's score is too low to use it, and count the box if so."""
         is_low = score is not None and float(score) < LEAST_SCORE
         self.unlikely += is_low
         return is_low
 
 
 def key_in_class(kind: Hashable, place: int) -> Hashable:
-    """What tells the untracked objects of one class apart. Their places count from 1."""
+    """Return the key of the `place`-th untracked object of a class, counting from 1."""
     return (kind, None) if place == 1 else (kind, "place", place)
 
 
 @contextlib.contextmanager
 def parsing(path: Path) -> Iterator[None]:
-    """Whatever a malformed file raises in here becomes an InputError that names it."""
+    """Turn whatever a malformed file raises inside the block into an InputError that names the file."""
     try:
         yield
     except InputError as error:
@@ -80,7 +80,7 @@ def parsing(path: Path) -> Iterator[None]:
 
 
 def stated_size(height: Any, width: Any) -> Size | None:
-    """An image's size as a file states it, checked. None if it states none."""
+    """Check and return the image size that a file states, or None if it states none."""
     if not height or not width:
         return None
     size = int(float(height)), int(float(width))
@@ -89,7 +89,7 @@ def stated_size(height: Any, width: Any) -> Size | None:
 
 
 def stated_ids(listed: Sequence[Any] | None) -> set[int] | None:
-    """The value of a `speaks_of` field, checked."""
+    """Check and return the ids in a `speaks_of` field, or None if there is no such field."""
     if listed is None:
         return None
     ids = {whole_number(value) or 0 for value in listed}
@@ -99,7 +99,7 @@ def stated_ids(listed: Sequence[Any] | None) -> set[int] | None:
 
 
 def points_of(values: Any) -> np.ndarray:
-    """(P, 2) x and y, checked."""
+    """Check coordinates, and return them as (P, 2) x and y."""
     points = np.array(values, float).reshape(-1, 2)
     if not (np.abs(points) <= 4 * MOST_SIDE).all():
         raise ValueError("a point is not a number, or far outside the image")
@@ -145,5 +145,5 @@ def box_around(points: np.ndarray, _: Size) -> Box:
 
 
 def text_of(value: Any) -> str:
-    """A label as text, without the padding that editors leave."""
+    """Return a label as text, without the padding that editors leave."""
     return "" if value is None else str(value).replace("\xa0", " ").strip().rstrip("\0")

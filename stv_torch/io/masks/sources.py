@@ -23,7 +23,7 @@ from stv_torch.io.images import (
     list_files,
     open_image,
 )
-from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, read_sheets, refuse_xml, tell_of_skipped
+from stv_torch.io.masks.annotations import ANNOTATION_SUFFIXES, read_sheets, refuse_xml, warn_of_skipped
 from stv_torch.io.masks.flat_colours import SAME_COLOUR
 from stv_torch.io.masks.frame_names import FrameNames, is_of_ultralytics, number_in
 from stv_torch.io.masks.layers import is_painted_stack
@@ -41,7 +41,7 @@ _MOST_CHANNELS = 4
 
 
 class Part(NamedTuple):
-    """A source of one frame's objects."""
+    """One source of objects on one frame, such as a file, an array or a sheet."""
 
     source: Any
     name: str  # for messages
@@ -51,19 +51,19 @@ class Part(NamedTuple):
 
 
 def object_id(name: Any) -> int:
-    """`name` as an object's id, checked."""
+    """Return `name` as an object's id, or raise InputError."""
     if not hasattr(name, "__index__") or not 0 < operator.index(name) < 2**31:
         raise InputError(f"object id {name!r} is not a whole number from 1 to 2**31 - 1; 0 is the background")
     return operator.index(name)
 
 
 def identity_of(key: Any) -> Identity:
-    """The object that a dict's key stands for: an id or a name."""
+    """Return the object that a dict's key stands for. The key is an id or a name."""
     return Identity.called(key) if _is_name(key) else Identity(object_id(key))
 
 
 def is_by_name(masks: Mapping[Any, Any], video: Video) -> bool:
-    """Whether a dict is {name: mask}, with no key that may be meant as a frame."""
+    """Return whether a dict is {name: mask}, with no key that may be meant as a frame."""
     frames = FrameNames(video.whole)
     return bool(masks) and all(
         _is_name(key) and mask is not None and frames.named(key) is None and number_in(key) is None
@@ -72,14 +72,18 @@ def is_by_name(masks: Mapping[Any, Any], video: Video) -> bool:
 
 
 def _is_name(key: Any) -> bool:
-    """Whether a dict's key is an object's name. "3" is more likely a slip than a name."""
+    """Return whether a dict's key is an object's name. "3" is more likely a mistyped id."""
     return isinstance(key, str) and not re.fullmatch(r"\s*-?[0-9]*\s*", key)
 
 
 def parts_of(
     source: Any, frame: int | None, placer: Placer, name: str | None = None
 ) -> dict[int, list[Part]]:
-    """What `source` has for `frame`; without one, for all the frames that it names, or else for the first."""
+    """Split `source` into parts, by frame index.
+
+    With `frame`, only that frame's parts are returned. Without it, masks go to the frames that they
+    name, or else to the first.
+    """
     name = name or f"the mask of frame {placer.numbers[frame or 0]}"
     if isinstance(source, str | PathLike):
         path = Path(source)
@@ -112,7 +116,7 @@ def parts_of(
 
 
 def _is_one_mask(item: Any) -> bool:
-    """False for a row of one."""
+    """Return whether a list's item is a whole mask, rather than a row of pixels."""
     if isinstance(item, np.ndarray | Tensor):
         return item.ndim >= 2 and sum(side > 4 for side in item.shape) >= 2
     return isinstance(item, str | PathLike | Image.Image) or (
@@ -121,7 +125,7 @@ def _is_one_mask(item: Any) -> bool:
 
 
 def _is_of_an_object(path: Path, placer: Placer) -> bool:
-    """Whether a file is named like 2.png, which is an id unless a frame has that name."""
+    """Return whether a file is named like 2.png, which is an id unless a frame has that name."""
     is_short = re.fullmatch("[0-9]{1,2}", path.stem) and path.suffix.lower() not in ANNOTATION_SUFFIXES
     return bool(is_short) and placer.names.named(path.name) is None
 
@@ -151,11 +155,11 @@ def _files(paths: list[Path], origin: Path, frame: int | None, placer: Placer) -
 
 
 def _set_aside_unusable(sheets: list[Sheet]) -> None:
-    """Among sheets with shapes, one whose shapes all lack an area is no error, and says nothing."""
+    """Mark as optional the sheets whose shapes all lack an area, if other sheets have shapes."""
     if any(sheet.shapes for sheet in sheets):
         for sheet in sheets:
             if sheet.skipped and not sheet.shapes and sheet.speaks_of is None:
-                tell_of_skipped(sheet, has_company=True)
+                warn_of_skipped(sheet, others_have_shapes=True)
                 sheet.optional = True
 
 
@@ -226,7 +230,7 @@ def may_be_unannotated(part: Part) -> bool:
 
 
 def file_part(source: Path) -> Part:
-    """An export of one object is known by its PNG's field or, once an editor has dropped that, its path."""
+    """Make the part of an image file. Our export of one object is known by its PNG field or its path."""
     listed = _listed_in(source)
     folder = source.absolute().parent
     if listed is not None and listed[0] and len(listed[1]) == 1:
@@ -237,7 +241,7 @@ def file_part(source: Path) -> Part:
 
 
 def _listed_in(path: Path) -> tuple[bool, tuple[Identity, ...]] | None:
-    """For a PNG of ours: whether it is of one object alone, and the objects that it lists."""
+    """Return whether a PNG of ours shows a single object, and the objects that it lists; else None."""
     if path.suffix.lower() != ".png":
         return None
     try:
@@ -250,7 +254,7 @@ def _listed_in(path: Path) -> tuple[bool, tuple[Identity, ...]] | None:
 
 
 def _folder(folder: Path, frame: int | None, placer: Placer) -> dict[int, list[Part]]:
-    """Files that are named like frames are keyframes. Other files, or else subfolders, are objects."""
+    """Split a folder into parts. Files named like frames are keyframes, and other entries are objects."""
     labels = folder / "labels" if (folder / "labels").is_dir() else folder
     documents = [path for path in list_files(folder, {".json"}) if _is_annotation(path)]
     texts = list_files(labels, {".txt"}) or list_files(folder, {".txt"})
@@ -296,7 +300,7 @@ def _is_of_a_frame(path: Path, placer: Placer) -> bool:
 
 
 def holds_annotations(folder: Path) -> bool:
-    """Whether a folder has LabelMe's files beside their pictures."""
+    """Return whether a folder has LabelMe's files beside their pictures."""
     files = list_files(folder, {".json"})
     return len(files) > 1 and all(map(_is_annotation, files[:2]))
 

@@ -43,7 +43,7 @@ class _Line(NamedTuple):
 
 
 def read_yolo(path: Path) -> Sheet:
-    """Names come from a `data.yaml` or `classes.txt` above the file. So do the ids of an export of ours."""
+    """Read a YOLO file as a sheet. Class names come from a `data.yaml` or `classes.txt` above it."""
     settings = _settings(path)
     listed = settings.get("names") or {}
     names = dict(enumerate(listed)) if isinstance(listed, list) else {int(key): listed[key] for key in listed}
@@ -110,7 +110,10 @@ def _may_be_track(text: str) -> bool:
 
 
 def _ends_with_tracks(rows: list[list[str]], numbers: list[np.ndarray], path: Path) -> bool:
-    """A last number of 2 or more is a track. A lone 1 may also be a score, or the y of the bottom edge."""
+    """Return whether the lines end with track ids.
+
+    A last number of 2 or more is a track. A lone 1 may also be a score, or the y of the bottom edge.
+    """
     ends = [values for row, values in zip(rows, numbers, strict=True) if _may_be_track(row[-1])]
     ends = [values for values in ends if len(values) > 4]
     if any(values[-1] >= 2 for values in ends):
@@ -147,13 +150,13 @@ def _settings(path: Path) -> Any:
 
 
 def _classes_of_objects(settings: Any) -> dict[int, int]:
-    """For an export of ours, the class of each id. Where each object has its own, they are just listed."""
+    """Return the class of each object id, which only the `data.yaml` of our own exports states."""
     listed = {key: kind for kind, key in enumerate(settings.get("object_ids") or [])}
     return {int(key): int(kind) for key, kind in (settings.get("object_classes") or listed).items()}
 
 
 def _own_ids(lines: list[_Line], classes: dict[int, int], path: Path) -> list[int | None]:
-    """Each line's id, as far as an export of ours tells. Its list of tracks counts while it still fits."""
+    """Return each line's object id if the file is our own export, and else None for each line."""
     kinds = list(classes.values())
     if len(set(kinds)) < len(kinds):
         with contextlib.suppress(InputError, LookupError, TypeError):
@@ -187,7 +190,7 @@ def _draw(points: np.ndarray, size: Size) -> np.ndarray:
 
 
 def _rings(points: np.ndarray) -> list[np.ndarray]:
-    """A polygon without the lines, there and back, by which it joins its separate parts."""
+    """Split a polygon into its separate parts, which YOLO joins by lines that go there and back."""
     rings: list[np.ndarray] = []
     while True:
         end = np.flatnonzero((points == points[0]).all(1))[-1] + 1

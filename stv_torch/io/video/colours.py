@@ -1,4 +1,4 @@
-"""A decoded frame's pixels as RGB, in its tagged colour matrix and range, with any supported PyAV."""
+"""Converting decoded frames to RGB by their tagged colour matrix and range, with any supported PyAV."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ _NO_THREADS: dict[str, Any] = {"threads": 1} if int(av.__version__.split(".")[0]
 
 
 def convert(frame: Any, **target: Any) -> Any:
-    """`frame.reformat`, without the converter that PyAV shares, which the caller may have given threads."""
+    """Reformat a frame with a new converter. PyAV's shared one may have been given threads by the caller."""
     return VideoReformatter().reformat(frame, **target, **_NO_THREADS)
 
 
@@ -49,7 +49,7 @@ def check_colours(frame: Any, curve: int, name: object) -> None:
 
 
 def colour_tags(frame: Any, decoder: Any) -> Tags:
-    """Of a decoded frame. Primaries that are not stated are those that go with its matrix or curve."""
+    """Return a decoded frame's tags. Missing primaries are inferred from its matrix or curve."""
     unstated = (0, _UNSPECIFIED, _RESERVED)
     primaries = int(decoder.color_primaries)
     curve = int(decoder.color_trc)
@@ -60,7 +60,7 @@ def colour_tags(frame: Any, decoder: Any) -> Tags:
 
 
 def to_deep_rgb(frame: Any) -> np.ndarray:
-    """What `to_rgb` gives, as (H, W, 3) uint16 and with all of the frame's bits."""
+    """Return the frame as (H, W, 3) uint16, with all of its bits."""
     if _has_chroma(frame):
         return np.rint(_exact_rgb(frame) * 65535).astype(np.uint16)
     if frame.colorspace > _UNSPECIFIED:
@@ -107,7 +107,7 @@ def to_rgb(frame: Any) -> np.ndarray:
 
 
 def _exact_rgb(frame: Any) -> np.ndarray:
-    """(H, W, 3) floats from 0 to 1, of a frame that has luma and chroma."""
+    """Convert a frame with luma and chroma to (H, W, 3) floats from 0 to 1."""
     matrix = _matrix(frame)
     is_full = _range(frame) == _FULL_RANGE
     frame.colorspace = _UNSPECIFIED  # FFmpeg's converter refuses some matrices, though it needs none here.
@@ -138,7 +138,7 @@ def _bits(frame: Any) -> int:
 
 
 def _samples(frame: Any, dtype: str) -> list[np.ndarray]:
-    """The (H, W) planes of a frame without subsampling."""
+    """Return the (H, W) planes of a frame without subsampling."""
     return [np.frombuffer(plane, dtype).reshape(frame.height, -1)[:, : frame.width] for plane in frame.planes]
 
 
@@ -157,7 +157,7 @@ def _matrix(frame: Any) -> int:
 
 
 def _planes(frame: Any, colour_range: int) -> list[np.ndarray]:
-    """Luma and the two chromas, each (H, W), in 8-bit units."""
+    """Return the luma and the two chromas, each (H, W), in 8-bit units."""
     # An older FFmpeg narrows the range of a yuvj frame on the way to any other layout.
     is_yuvj = frame.format.name.startswith("yuvj")
     layout, dtype, unit = ("yuvj444p", "u1", 1) if is_yuvj else ("yuv444p16le", "<u2", 256)
@@ -166,7 +166,7 @@ def _planes(frame: Any, colour_range: int) -> list[np.ndarray]:
 
 
 def _from_ycgco(planes: list[np.ndarray], full: bool) -> list[np.ndarray]:
-    """Red, green and blue from 0 to 1. Unlike in other matrices, the chromas share the luma's scale."""
+    """Convert YCgCo to red, green and blue from 0 to 1. Its chromas share the luma's scale."""
     luma = planes[0]
     green = planes[1] - 128
     orange = planes[2] - 128
@@ -175,7 +175,7 @@ def _from_ycgco(planes: list[np.ndarray], full: bool) -> list[np.ndarray]:
 
 
 def _from_constant_luminance(planes: list[np.ndarray], full: bool) -> list[np.ndarray]:
-    """Red, green and blue from 0 to 1, by table 4 of ITU-R BT.2020: green is found in linear light."""
+    """Convert to red, green and blue from 0 to 1, by table 4 of ITU-R BT.2020."""
     luma = planes[0] / 255 if full else (planes[0] - 16) / 219
     cb, cr = ((plane - 128) / (255 if full else 224) for plane in planes[1:])
     blue = luma + np.where(cb <= 0, 1.9404 * cb, 1.5816 * cb)

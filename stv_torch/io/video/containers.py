@@ -1,11 +1,11 @@
-"""Whether a video file is shorter than its container says. FFmpeg takes that for the end of the video."""
+"""Detecting truncated video files. FFmpeg takes the cut for the end of the video."""
 
 from pathlib import Path
 from typing import BinaryIO
 
 
 def is_cut_off(path: Path) -> bool:
-    """True for an MP4, MOV, MKV, WebM, AVI or GIF file that ends early."""
+    """Return whether an MP4, MOV, MKV, WebM, AVI or GIF file is shorter than its container says."""
     try:
         size = path.stat().st_size
         with path.open("rb") as file:

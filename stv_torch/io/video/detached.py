@@ -10,7 +10,7 @@ class DetachedFile(io.RawIOBase):
     """Opens the file for each read, so that a paused decoder keeps nobody from moving or deleting it."""
 
     def __init__(self, path: Path, version: tuple[int, int]) -> None:
-        """Reads fail once the file is no longer that `version_of` it."""
+        """Make a file object whose reads fail once `version_of(path)` is no longer `version`."""
         self.name = str(path)
         self._path = path
         self._version = version
@@ -37,6 +37,6 @@ class DetachedFile(io.RawIOBase):
 
 
 def version_of(path: Path) -> tuple[int, int]:
-    """A file's size and the time of its last change."""
+    """Return a file's size and the time of its last change."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns

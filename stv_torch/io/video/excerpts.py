@@ -19,7 +19,7 @@ FrameRange: TypeAlias = range | slice
 
 
 def parse_range(text: str | None) -> slice | None:
-    """The value of `--frames`: "A:B", where A is in and B is out. Either may be left out."""
+    """Parse the "A:B" of `--frames`. A is included and B is not, and either may be left out."""
     if text is None:
         return None
     if not (ends := re.fullmatch(r"\s*([0-9]+)?\s*:\s*([0-9]+)?\s*", text)):
@@ -28,7 +28,7 @@ def parse_range(text: str | None) -> slice | None:
 
 
 def ends_of(frames: FrameRange) -> tuple[int, int | None]:
-    """The first frame and, if it is stated, the one after the last; checked as far as no video is needed."""
+    """Check a range, and return its first frame and the one after its last, which may be None."""
     if not isinstance(frames, range | slice):
         raise InputError(f"frames must be a range, such as range(200, 350), got {type(frames).__name__}")
     if frames.step not in (None, 1):
@@ -47,7 +47,7 @@ def ends_of(frames: FrameRange) -> tuple[int, int | None]:
 
 
 def checked_range(frames: FrameRange | None, available: range) -> range:
-    """`frames` with both its ends, if they are among the `available` numbers. None means all of those."""
+    """Fill in the ends of `frames`, and check that it lies within `available`. None means all frames."""
     if frames is None:
         return available
     start, stop = ends_of(frames)
@@ -61,7 +61,7 @@ def checked_range(frames: FrameRange | None, available: range) -> range:
 
 
 class Excerpt(Video):
-    """Some frames in a row. Its indices and times begin at 0; its names and numbers are the whole video's."""
+    """A range of a video. Its indices and times begin at 0; its names and numbers are the whole video's."""
 
     def __init__(self, whole: Video, numbers: range) -> None:
         part = slice(numbers.start, numbers.stop)
@@ -96,7 +96,7 @@ class Excerpt(Video):
 
     @cached_property
     def tags(self) -> Tags:
-        """A source without a timecode counts from 00:00:00:00, as it does in an editor."""
+        """The whole video's tags, with this range's timecode. A source without one counts from zero."""
         tags = self._whole.tags
         if not can_count(self._whole.rate):
             return tags

@@ -96,7 +96,7 @@ class FileVideo(Video):
         )
 
     def is_sound(self, numbers: range) -> bool:
-        """Whether those frames decode to just what was counted. A file that was scanned is known to."""
+        """Return whether these frames decode as their packets promised. A scanned file always does."""
         if not self._counted:
             return True
         start = self._key_before(numbers.start)
@@ -133,7 +133,7 @@ class FileVideo(Video):
         return _upright(np.dstack([to_deep_rgb(frame), alpha]), frame, self.size)
 
     def _frame_for_export(self, index: int) -> Any:
-        """Exports lag behind the tracking, so they have a decoder of their own, which never goes back."""
+        """Decode a frame with a second decoder, since exports lag behind the tracking."""
         if self._deep_reader is None:
             self._deep_reader = self.for_browsing()
         return self._deep_reader._frame(index)
@@ -204,7 +204,7 @@ class FileVideo(Video):
         return True
 
     def _count(self, path: Path) -> bool:
-        """Learn from the packets and the first frames what `_scan` would. False if there is any doubt."""
+        """Learn the frames and their times from the packets. Return False if only `_scan` can tell."""
         with open_container(self.files[0]) as container:
             stream = video_stream(container, path)
             shown = shown_packets(container, stream)
@@ -254,7 +254,7 @@ class FileVideo(Video):
                     sizes.append(_upright_size(frame))
                     self._stamps.append(frame.pts)
             if sizes:
-                _tell_of_damage(damaged, len(sizes), container.format.name, path)
+                _warn_of_damage(damaged, len(sizes), container.format.name, path)
                 self._set_size(sizes, path)
                 self._set_times(stream, durations.get(self._stamps[-1]))
                 self._set_aspect(stream, turned)
@@ -301,15 +301,15 @@ class FileVideo(Video):
 
 
 def _decoded(packet: Any) -> list[Any] | None:
-    """A packet's frames. None if it is too damaged to decode, which a player would skip."""
+    """Decode a packet's frames. Return None if it is too damaged, as a player would skip it."""
     try:
         return list(packet.decode())
     except av.InvalidDataError:
         return None
 
 
-def _tell_of_damage(damaged: list[int], count: int, container: str, path: Path) -> None:
-    """Damage that nothing follows is a cut, unless the file is a transport stream of whole packets."""
+def _warn_of_damage(damaged: list[int], count: int, container: str, path: Path) -> None:
+    """Warn of damaged frames. Damage at the very end is a truncation, and raises OSError."""
     if not damaged:
         return
     is_whole = container == "mpegts" and any(path.stat().st_size % packet == 0 for packet in (188, 192))
@@ -322,7 +322,7 @@ def _tell_of_damage(damaged: list[int], count: int, container: str, path: Path) 
 
 
 def open_container(file: Path | DetachedFile) -> Any:
-    """A container that opens no other file or address."""
+    """Open a container that may open no other file or address."""
     options = {"protocol_whitelist": "file", "max_pixels": str(MOST_PIXELS)}
     return av.open(
         f"file:{file}" if isinstance(file, Path) else file, options=options, metadata_errors="ignore"
@@ -330,7 +330,7 @@ def open_container(file: Path | DetachedFile) -> Any:
 
 
 def video_stream(container: Any, name: object) -> Any:
-    """The largest stream that is not cover art."""
+    """Return the largest video stream that is not cover art."""
     if container.format.name in _NOT_VIDEO:
         raise InputError(f"{name}: is not a video but text; give a video or a folder of frames")
     streams = [stream for stream in container.streams.video if stream.codec_context and not _is_cover(stream)]
@@ -353,10 +353,10 @@ def _is_cover(stream: Any) -> bool:
 def _frames(
     path: Path, version: tuple[int, int], stamps: list[int | None], key: int, earlier: int
 ) -> Iterator[tuple[int, Any]]:
-    """Numbered frames from the key frame `key` on.
+    """Yield each frame and its index, from the key frame `key` on.
 
-    Seeking may land past it, as in a transport stream. Then the `earlier` key frame is sought, and at last
-    the frames come from the video's start.
+    Seeking may land past `key`, as in a transport stream. Then the `earlier` key frame is tried, and at
+    last the video's start.
     """
     for sought in dict.fromkeys((key, earlier, 0)):
         start = key if sought else 0
@@ -378,7 +378,7 @@ def _frames(
 
 
 def _orientation(frame: Any) -> tuple[bool, bool, bool]:
-    """From the display matrix: whether to transpose, then to reverse the rows, and the columns."""
+    """Return whether the display matrix transposes the frame, reverses its rows, and its columns."""
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
         return False, False, False
@@ -391,14 +391,14 @@ def _upright_size(frame: Any) -> tuple[int, int]:
 
 
 def _counts(frame: Any) -> np.ndarray | None:
-    """(H, W) uint16 of a frame of 16-bit grey, as scientific cameras record it."""
+    """Return a frame of 16-bit grey, as scientific cameras record it, as (H, W) uint16; else None."""
     if (order := {"gray16le": "<u2", "gray16be": ">u2"}.get(frame.format.name)) is None:
         return None
     return np.frombuffer(frame.planes[0], order).reshape(frame.height, -1)[:, : frame.width]
 
 
 def _picture(frame: Any, size: tuple[int, int], levels: Levels | None, *, deep: bool = False) -> np.ndarray:
-    """(H, W, 3) upright: uint8, or uint16 if `deep`."""
+    """Return a frame as upright (H, W, 3) uint8, or uint16 if `deep`."""
     counts = None if levels is None else _counts(frame)
     if counts is None:
         pixels = to_deep_rgb(frame) if deep else to_rgb(frame)

@@ -1,4 +1,4 @@
-"""Which images of a folder are frames."""
+"""Choosing the files of a folder that are frames."""
 
 import contextlib
 import math
@@ -90,7 +90,7 @@ def _warn_of_numbered_series(frames: list[Path], folder: Path) -> None:
 
 
 def _warn_of_joining(folder: Path, first: Path, second: Path) -> None:
-    """The two series may be the parts of one video, so neither is left out."""
+    """Warn of two series that may be the parts of one video, so that neither is left out."""
     warn(
         f"{folder}: {first.name} and {second.name} seem to begin two series, but all files are taken as "
         "one video; if they are cameras or channels, keep each series in a folder of its own"
@@ -120,7 +120,7 @@ def _images_or_plates(folder: Path) -> list[Path]:
 
 
 def _is_flat(path: Path) -> bool:
-    """Whether a picture has two or a few colours, or is a cut-out."""
+    """Return whether a picture has only a few colours, or is a cut-out."""
     try:
         with open_image(path) as image:
             pixels = image.convert("I" if image.mode.startswith("I") else "RGBA")

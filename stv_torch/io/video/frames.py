@@ -71,7 +71,7 @@ class Video(ABC):
 
     @property
     def whole(self) -> "Video":
-        """The video of which this is a range, or else itself."""
+        """The video that this one is a range of, or else this video itself."""
         return self
 
     @property
@@ -80,7 +80,7 @@ class Video(ABC):
         return range(self.first, self.first + len(self))
 
     def index_of(self, number: Any, name: str = "frame") -> int:
-        """The index of the frame that a caller calls `number`, checked. Negative ones count from the end."""
+        """Check a frame's number and return its index. Negative numbers count from the end."""
         try:
             number = operator.index(number)
         except TypeError:
@@ -95,11 +95,11 @@ class Video(ABC):
 
     @property
     def has_frame_files(self) -> bool:
-        """Whether `files` has one for each frame, which gave the frame its name."""
+        """Whether each frame has a file of its own, whose stem is the frame's name."""
         return len(self.files) == len(self) and [path.stem for path in self.files] == self.names
 
     def read(self, index: int) -> np.ndarray:
-        """Frame `index` as (H, W, 3) uint8, not to be modified."""
+        """Return a frame as (H, W, 3) uint8. The array is shared, and must not be modified."""
         if (pixels := self._recent.get(index)) is not None:
             return pixels
         with self._lock():
@@ -109,7 +109,7 @@ class Video(ABC):
             return pixels
 
     def read_deep(self, index: int) -> np.ndarray:
-        """The same picture as (H, W, 3) uint16, with all the bits that the source has."""
+        """Return a frame as (H, W, 3) uint16, with all the bits that the source has."""
         with self._lock():
             return self._decode_deep(index)
 
@@ -119,11 +119,11 @@ class Video(ABC):
             return self._decode_rgba(index)
 
     def for_browsing(self) -> Self:
-        """A reader that spends nothing on frames that were not asked for."""
+        """Return a reader for random access, which keeps no frames for stepping backwards."""
         return self
 
     def start_for(self, index: int) -> int:
-        """The first frame that reading `index` would now decode, in a reader `for_browsing`."""
+        """Return the first frame that a reader from `for_browsing` would decode to get to `index`."""
         return index
 
     def release(self) -> None:
@@ -135,7 +135,7 @@ class Video(ABC):
 
     @abstractmethod
     def _decode(self, index: int) -> np.ndarray:
-        """Frame `index`, in memory that the caller of the package does not own."""
+        """Decode a frame into memory that is not shared with the user's arrays."""
 
     def _decode_deep(self, index: int) -> np.ndarray:
         return array_to_deep_rgb(self._decode(index))
@@ -156,7 +156,7 @@ class Video(ABC):
 
     @cached_property
     def rate(self) -> Fraction:
-        """Frames a second, as an editor would call it, though times may be rounded and frames dropped."""
+        """The nominal frames a second, which rounded times and dropped frames do not change."""
         steps = np.array([float(end - start) for start, end in pairwise(self.times)])
         middle = np.sort(steps)[len(steps) // 2]
         measured = 1 / steps[np.abs(steps - middle) < middle / 4].mean()
@@ -179,7 +179,7 @@ class Video(ABC):
 
     @cached_property
     def fingerprint(self) -> str:
-        """SHA-256 of the SHA-256 of each file, which no decoder can change; else of the pixels."""
+        """The SHA-256 of the SHA-256 of each file, or of the pixels if the video has no files."""
         if not self.files:
             return self.pixel_fingerprint()
         digest = hashlib.sha256()
@@ -192,7 +192,7 @@ class Video(ABC):
         return digest.hexdigest()
 
     def pixel_fingerprint(self) -> str:
-        """SHA-256 of all frames' RGB bytes."""
+        """Return the SHA-256 of all frames' RGB bytes."""
         digest = hashlib.sha256()
         for index in range(len(self)):
             digest.update(self.read(index).tobytes())
@@ -220,12 +220,12 @@ class Video(ABC):
 
 
 def numbered(count: int) -> list[str]:
-    """The names of frames that have none."""
+    """Return the names 00000, 00001 and so on, for frames that have none."""
     return [f"{index:05d}" for index in range(count)]
 
 
 class FrameFiles(Video):
-    """One file for each frame."""
+    """A video with one file for each frame."""
 
     def __init__(self, files: Sequence[Path], folder: Path | None) -> None:
         self.files = [path.absolute() for path in files]
@@ -235,10 +235,10 @@ class FrameFiles(Video):
 
 
 class ImageVideo(FrameFiles):
-    """Pictures that any viewer opens."""
+    """A video of ordinary image files, such as JPEG or PNG."""
 
     def __init__(self, files: Sequence[Path], folder: Path | None = None, used: range | None = None) -> None:
-        """Only the frames that will be `used` are checked."""
+        """Check the files of the frames that will be `used`, and no others."""
         super().__init__(files, folder)
         used = used or range(len(files))
         checked = files[used.start : used.stop]
@@ -261,10 +261,10 @@ class ImageVideo(FrameFiles):
 
 
 class MemoryVideo(Video):
-    """Arrays, tensors or Pillow images, with channels first or last."""
+    """A video of arrays, tensors or Pillow images, with channels first or last."""
 
     def __init__(self, frames: Any, used: range | None = None) -> None:
-        """Only the frames that will be `used` are looked at."""
+        """Check the frames that will be `used`, and no others."""
         self._frames = frames
         self.names = numbered(len(frames))
         used = used or range(len(frames))
@@ -292,7 +292,7 @@ class MemoryVideo(Video):
 
 
 def frame_pixels(frame: Any) -> np.ndarray:
-    """An array, tensor or Pillow image, upright and with channels last."""
+    """Return an array, tensor or Pillow image as an upright array with channels last."""
     if isinstance(frame, Image.Image):
         return image_pixels(ImageOps.exif_transpose(frame))
     pixels = as_array(frame)
@@ -300,7 +300,7 @@ def frame_pixels(frame: Any) -> np.ndarray:
 
 
 def frame_size(frame: Any, name: str) -> Size:
-    """That of `frame_pixels`, with the shape checked."""
+    """Check a frame's shape, and return its upright (H, W)."""
     if isinstance(frame, Image.Image):
         return ImageOps.exif_transpose(frame).size[::-1]
     shape = tuple(getattr(frame, "shape", ()))

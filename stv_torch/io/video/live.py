@@ -1,4 +1,4 @@
-"""Videos whose frames come one after another, and of which nobody knows the length."""
+"""Videos whose frames arrive one at a time, so that their length is not known."""
 
 import tempfile
 import weakref
@@ -14,7 +14,7 @@ from stv_torch.io.video.frames import MemoryVideo, Video, frame_pixels, frame_si
 
 
 class _Numbers(Sequence[str]):
-    """What `numbered` gives, in no memory."""
+    """The names that `numbered` returns, made on demand."""
 
     def __init__(self, count: int) -> None:
         self._indices = range(count)
@@ -28,7 +28,7 @@ class _Numbers(Sequence[str]):
 
 
 class StandIn(Video):
-    """In place of a video that is not all there, for whoever needs its size and a frame or two."""
+    """A video of a known size and length, whose frames come from a function."""
 
     def __init__(self, size: Size, count: int, read: Callable[[int], np.ndarray]) -> None:
         self.size = size
@@ -40,7 +40,7 @@ class StandIn(Video):
 
 
 class LiveVideo(Video):
-    """The frames so far, as far as they are still needed. Size and levels are those of an `example`."""
+    """The frames that have arrived and are still needed. An `example` frame sets the size and levels."""
 
     def __init__(self, example: Any) -> None:
         probe = MemoryVideo([example])
@@ -50,7 +50,7 @@ class LiveVideo(Video):
         self._held: dict[int, np.ndarray] = {}
 
     def checked(self, frame: Any) -> np.ndarray:
-        """A copy of the next frame, as (H, W, 3) uint8."""
+        """Check the next frame, and return a copy as (H, W, 3) uint8."""
         name = f"frame {len(self)}"
         if (size := frame_size(frame, name)) != self.size:
             found, first = (f"{width}x{height}" for height, width in (size, self.size))
@@ -58,12 +58,12 @@ class LiveVideo(Video):
         return array_to_rgb(frame_pixels(frame), name, self.levels)
 
     def add(self, pixels: np.ndarray) -> None:
-        """Take in a frame that `checked` gave."""
+        """Append a frame that `checked` returned."""
         self._held[len(self)] = pixels
         self.names = cast(list[str], _Numbers(len(self) + 1))
 
     def forget(self, before: int, but: Collection[int] = ()) -> None:
-        """Drop the earlier frames."""
+        """Drop the frames before the index `before`, except those in `but`."""
         self._held = {index: held for index, held in self._held.items() if index >= before or index in but}
 
     def _decode(self, index: int) -> np.ndarray:
@@ -71,7 +71,7 @@ class LiveVideo(Video):
 
 
 class SpooledVideo(Video):
-    """(H, W, 3) uint8 frames of one size, in a temporary file."""
+    """A video of (H, W, 3) uint8 frames that are kept in a temporary file."""
 
     def __init__(self, frames: Iterable[np.ndarray], size: Size) -> None:
         self.size = size

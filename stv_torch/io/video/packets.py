@@ -31,7 +31,7 @@ class Shown(NamedTuple):
 
 
 def shown_packets(container: Any, stream: Any) -> list[Shown]:
-    """In the order of showing. Empty if only decoding can tell."""
+    """List the packets in the order of display. Return an empty list if only decoding can tell."""
     kind = container.format.name.split(",")[0]
     if kind not in _CONTAINERS or stream.codec_context.name not in _CODECS:
         return []
@@ -43,7 +43,7 @@ def shown_packets(container: Any, stream: Any) -> list[Shown]:
 
 
 def _from_packets(container: Any, stream: Any, least_bytes: int = 0) -> list[Shown]:
-    """Reads the file from where it stands to its end."""
+    """List the shown packets from the container's position to its end."""
     shown = []
     for packet in container.demux(stream):
         if packet.size and (packet.pts is None or packet.is_corrupt or packet.size < least_bytes):
@@ -54,9 +54,9 @@ def _from_packets(container: Any, stream: Any, least_bytes: int = 0) -> list[Sho
 
 
 def _from_index(container: Any, stream: Any) -> list[Shown]:
-    """For a steady frame rate, which spares reading a file that may have many gigabytes.
+    """List the packets from an MP4's index, without reading the file. The frame rate must be steady.
 
-    The index has the times of decoding, not of showing. If those are evenly spaced, so are these, as
+    The index has the times of decoding, not of display. If those are evenly spaced, so are these, as
     the packets at the file's end must confirm.
     """
     entries = [(entry.timestamp, entry.is_keyframe, entry.is_discard) for entry in stream.index_entries]

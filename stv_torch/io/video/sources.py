@@ -21,7 +21,7 @@ VideoSource: TypeAlias = str | PathLike[str] | np.ndarray | Tensor | Iterable[An
 
 
 def open_video(source: VideoSource, *, frames: FrameRange | None = None, quick: bool = False) -> Video:
-    """A file, a folder of images, an array or tensor of frames, or a sequence of frames or image paths.
+    """Open a file, a folder of images, an array or tensor, or a sequence of frames or image paths.
 
     With `frames`, the video is that range alone, and the other frames are neither decoded nor checked.
     With `quick`, a video file is not decoded ahead to look for damage.
@@ -56,7 +56,7 @@ def _open_sequence(source: Any, frames: FrameRange | None) -> Video:
 
 
 def _listed(source: Iterable[Any], frames: FrameRange | None) -> list[Any]:
-    """An iterator is taken no further than the range, and the pixels before it are not kept."""
+    """Collect frames in a list. An iterator is read to the range's end, and earlier pixels are dropped."""
     if isinstance(source, list | tuple):
         return list(source)
     start, stop = (0, None) if frames is None else ends_of(frames)
@@ -67,7 +67,7 @@ def _listed(source: Iterable[Any], frames: FrameRange | None) -> list[Any]:
 
 
 def _own_copy(frame: Any) -> Any:
-    """A camera may fill the same memory anew for each frame."""
+    """Copy a frame, since a camera may fill the same memory again for the next one."""
     if isinstance(frame, Tensor):
         return frame.detach().clone()
     return frame.copy() if isinstance(frame, np.ndarray | Image.Image) else frame

@@ -29,10 +29,10 @@ _UNSTATED_MILLISECONDS = 100  # Browsers show a frame for this long if its durat
 
 
 class StackVideo(Video):
-    """By ImageJ's and OME's axes, channels become colours, and of several depths the brightest counts."""
+    """A TIFF stack or an animated image. Channels become colours, and depths are merged by their maximum."""
 
     def __init__(self, path: Path, *, flat: bool = False) -> None:
-        """With `flat`, each page is a frame, whatever the axes say."""
+        """Open the file. With `flat`, each page is a frame, whatever ImageJ's or OME's axes say."""
         self.path = path.absolute()
         self.files = [path.absolute()]
         self._raw: tuple[int, np.dtype, tuple[int, ...]] | None = None  # where planes follow each other
@@ -105,7 +105,7 @@ class StackVideo(Video):
         return len(sizes)
 
     def _by_axes(self, path: Path) -> np.ndarray | None:
-        """(T, C, Z) pages, unless the file is a plain run of pages."""
+        """Return the page numbers as (T, C, Z), or None if the file is a plain run of pages."""
         if path.suffix.lower() not in TIFF_SUFFIXES:
             return None
         axes = None

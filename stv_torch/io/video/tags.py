@@ -21,7 +21,7 @@ LUMA_WEIGHTS = {
 
 
 class Tags(NamedTuple):
-    """How the RGB values of a video's frames are meant. What a source leaves open is BT.709."""
+    """The colour space, depth and timecode of a video. Colours that a source does not state are BT.709's."""
 
     primaries: int = BT709
     curve: int = BT709

@@ -39,7 +39,7 @@ class Timecode(NamedTuple):
         return zero._replace(number=labels - zero._dropped_in(minutes))
 
     def after(self, seconds: Fraction) -> "Timecode":
-        """The label of the frame that is shown so much later."""
+        """Return the timecode of the frame that is shown `seconds` later."""
         return self._replace(number=self.number + round(seconds * self.rate))
 
     def __str__(self) -> str:
@@ -53,9 +53,9 @@ class Timecode(NamedTuple):
         return f"{minutes // 60:02d}:{minutes % 60:02d}:{seconds:02d}{mark}{frames:02d}"
 
     def _dropped_in(self, minutes: int) -> int:
-        """The labels that are left out up to and at the start of that minute."""
+        """Count the labels that drop-frame timecode leaves out up to the start of this minute."""
         return round(self.rate) // 15 * (minutes - minutes // 10) if self.drops_frames else 0
 
     def _frames_in(self, minutes: int) -> int:
-        """The frames before that minute begins."""
+        """Count the frames before this minute begins."""
         return 60 * minutes * round(self.rate) - self._dropped_in(max(0, minutes - 1))

@@ -37,7 +37,7 @@ def to_linear(values: np.ndarray, curve: str) -> np.ndarray:
 
 
 def to_srgb_primaries(light: np.ndarray, chromaticities: tuple[float, ...]) -> np.ndarray:
-    """(H, W, 3) light in other primaries, such as those of ACES. Its white becomes sRGB's white."""
+    """Convert (H, W, 3) linear light from other primaries, such as those of ACES, to sRGB's."""
     if np.allclose(chromaticities, SRGB, atol=1e-3):
         return light
     matrix = np.linalg.solve(_to_cones(SRGB), _to_cones(chromaticities))
@@ -45,7 +45,7 @@ def to_srgb_primaries(light: np.ndarray, chromaticities: tuple[float, ...]) -> n
 
 
 def _to_cones(chromaticities: tuple[float, ...]) -> np.ndarray:
-    """The (3, 3) matrix from RGB to Bradford's cone responses, scaled so that white gives ones."""
+    """Return the (3, 3) matrix from RGB to Bradford's cone responses, scaled so that white gives ones."""
     x, y = np.reshape(chromaticities, (4, 2)).T
     cones = _BRADFORD @ np.stack([x, y, 1 - x - y])
     primaries = cones[:, :3] / cones[:, 3:]
@@ -53,7 +53,7 @@ def _to_cones(chromaticities: tuple[float, ...]) -> np.ndarray:
 
 
 def shown(light: np.ndarray) -> np.ndarray:
-    """Linear light, with white at 1, as uint16 on the curve of sRGB."""
+    """Encode linear light, with white at 1, as uint16 on the sRGB curve."""
     light = light.clip(0, 1)
     values = np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
     return np.rint(values * 65535).astype(np.uint16)
@@ -61,7 +61,7 @@ def shown(light: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def log_table() -> np.ndarray:
-    """What is shown for each 16-bit value of a log plate."""
+    """Return the displayed uint16 value for each 16-bit code of a log plate."""
     black = 10 ** ((_LOG_BLACK - _LOG_WHITE) / _LOG_DECADE)
     light = 10 ** ((np.linspace(0, 1023, 65536) - _LOG_WHITE) / _LOG_DECADE)
     return shown((light - black) / (1 - black))

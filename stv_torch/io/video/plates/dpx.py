@@ -36,7 +36,7 @@ _FIELDS = {
 
 
 def read_header(path: Path) -> Header:
-    """Of a file that is not cut off."""
+    """Read a DPX file's header. Raise InputError if the file is truncated."""
     with path.open("rb") as file:
         fields = _fields(file.read(_HEADER_BYTES))
     if path.stat().st_size < (
@@ -56,7 +56,7 @@ def read_header(path: Path) -> Header:
 
 
 def read_pixels(path: Path) -> np.ndarray:
-    """(H, W, 3) uint16, as they are shown."""
+    """Return the picture as a viewer shows it, as (H, W, 3) uint16."""
     content = path.read_bytes()
     fields = _fields(content[:_HEADER_BYTES])
     decoder: Any = av.CodecContext.create("dpx", "r")
@@ -71,14 +71,14 @@ def read_pixels(path: Path) -> np.ndarray:
 
 
 def _fields(content: bytes) -> dict[str, Any]:
-    """What a short file lacks is not stated, and so has all its bits set."""
+    """Parse the header's fields. Those that a short file lacks get all bits set, DPX's "undefined"."""
     order = ">" if content.startswith(MAGIC[0]) else "<"
     content = content.ljust(_HEADER_BYTES, b"\xff")
     return {name: struct.unpack_from(order + kind, content, at)[0] for name, (at, kind) in _FIELDS.items()}
 
 
 def _text_of(timecode: int) -> str:
-    """Hours, minutes, seconds and frames are a byte each, in decimal digits, with flags in the spare bits."""
+    """Format a DPX timecode, which has a byte of decimal digits for each field, and flags in spare bits."""
     digits = f"{timecode & 0x3F7F7F3F:08x}"
     mark = ";" if timecode & 0x40 else ":"
     return f"{digits[:2]}:{digits[2:4]}:{digits[4:6]}{mark}{digits[6:]}"

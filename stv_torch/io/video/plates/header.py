@@ -1,4 +1,4 @@
-"""What a plate says of itself, in either format."""
+"""The header fields that OpenEXR and DPX have in common."""
 
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from stv_torch.io.video.timecodes import Timecode
 
 
 class Header(NamedTuple):
-    """The fields as the file has them. One that is not stated may be anything."""
+    """A plate's header fields as the file has them. An undefined one may hold any value."""
 
     size: Size  # upright
     is_deep: bool
@@ -33,5 +33,5 @@ class Header(NamedTuple):
 
     @property
     def timecode(self) -> Timecode | None:
-        """At the file's rate."""
+        """The file's timecode at its frame rate, or None."""
         return Timecode.parse(self.stated_timecode, self.rate)

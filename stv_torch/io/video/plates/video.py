@@ -18,7 +18,7 @@ class PlateVideo(FrameFiles):
     """A video with one OpenEXR or DPX file for each frame."""
 
     def __init__(self, files: Sequence[Path], folder: Path | None, used: range) -> None:
-        """Only the frames that will be `used` are checked."""
+        """Check the files of the frames that will be `used`, and no others."""
         super().__init__(files, folder)
         checked = files[used.start : used.stop]
         with merged_warnings():
@@ -49,7 +49,7 @@ def read_matte(path: Path) -> np.ndarray:
 
 
 def _format_of(path: Path) -> ModuleType:
-    """The module that reads `path`, by the file's first bytes."""
+    """Return the module that reads `path`, going by the file's first bytes."""
     try:
         with path.open("rb") as file:
             magic = file.read(4)
