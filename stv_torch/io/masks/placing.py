@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from stv_torch.errors import InputError
 from stv_torch.io.masks.frame_names import FrameNames, is_of_ultralytics, number_in, stem_of
 from stv_torch.io.masks.sheets import Sheet
-from stv_torch.io.masks.stills import better_frames, choose_frame, shows, still_of
+from stv_torch.io.masks.stills import better_frames, choose_frame, is_unrelated, shows, still_of
 from stv_torch.io.video.frames import Video
 from stv_torch.io.warning import warn
 
@@ -211,6 +211,11 @@ class Placer:
         stills = {i: own for i in named if (own := still_of(masks[i].source, self.video)) is not None}
         found = better_frames(list(stills.values()), [named[i] for i in stills], self.video, self._readable)
         if found is None:
+            if is_unrelated(still, named[last], self.video):
+                self.doubt(
+                    f"{origin}: the picture of {masks[last].image!r} does not look like frame {named[last]}; "
+                    "check that the labels are of this video"
+                )
             return None
         moved = dict(zip(stills, found, strict=True))
         example = max(moved, key=lambda index: abs(moved[index] - named[index]))

@@ -38,6 +38,8 @@ from stv_torch.io.warning import merged_warnings
 
 _PER_OBJECT = ("binary", "alpha", "cutout")
 _MOST_CHANNELS = 4
+# Where CVAT's unpacked exports keep their labels: YOLO, Ultralytics YOLO, COCO and Segmentation mask.
+_EXPORT_FOLDERS = ("obj_train_data", "labels/train", "labels/Train", "annotations", "SegmentationObject")
 
 
 class Part(NamedTuple):
@@ -271,6 +273,9 @@ def _folder(folder: Path, frame: int | None, placer: Placer) -> dict[int, list[P
         if len(files) == 1:
             return _file(files[0], frame, placer)
         return _files(keyframes if len(keyframes) > 1 else files, folder, frame, placer)
+    for inner in () if files else _EXPORT_FOLDERS:
+        if (folder / inner).is_dir():
+            return _folder(folder / inner, frame, placer)
     members = files or sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
     if not members:
         raise InputError(f"{folder}: holds no masks; give a folder with a file for each object or keyframe")

@@ -18,6 +18,7 @@ _THUMBNAIL = (96, 96)
 _SUFFIXES = (".jpg", ".png", ".jpeg", ".PNG", ".JPG")
 _LABEL_FOLDERS = ("labels", "annotations", "masks")  # Tools keep the pictures in `images` beside these.
 _SAME = 1e-4  # Thumbnails that differ by less show one picture, whatever their compression.
+_UNRELATED = 0.5  # Thumbnails that differ by more show different scenes.
 _CLEARLY = 2  # A frame is preferred to another if that differs this many times as much from a picture.
 _NEIGHBOUR = 4  # Frames. A picture of its own frame differs clearly from those this far before and after.
 
@@ -72,6 +73,11 @@ def shows(still: np.ndarray, frame: int, video: Video, readable: range) -> bool:
     if _gaps(still, frame, video) < _SAME:
         return True
     return len(near) == 3 and choose_frame(still, near, video) == frame
+
+
+def is_unrelated(still: np.ndarray, frame: int, video: Video) -> bool:
+    """Return whether the still shows another scene than `frame`. A blank still shows none."""
+    return bool(still.any() and _gaps(still, frame, video) > _UNRELATED)
 
 
 def better_frames(

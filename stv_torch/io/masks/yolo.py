@@ -143,7 +143,7 @@ def _settings(path: Path) -> Any:
                 return yaml.load(read_text(file), yaml.BaseLoader) or {}
             except (yaml.YAMLError, RecursionError):
                 raise ValueError(f"{file} is not valid YAML") from None
-    for file in (folder / "classes.txt" for folder in folders[:2]):
+    for file in (folder / name for folder in folders[:2] for name in ("classes.txt", "obj.names")):
         if file.is_file():
             return {"names": read_text(file).splitlines()}
     return {}

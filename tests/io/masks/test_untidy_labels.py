@@ -16,7 +16,7 @@ from tests.io.masks.test_given import TRUTH, VIDEO, coco, given, gives, labelme,
 from tests.io.masks.test_label_files import CAT, bbox, read, rectangle, yolo, yolo_box, yolo_outline
 from tests.io.video.test_metadata import encode
 from tests.io.video.test_plates import write_dpx, write_exr
-from tests.scenes import iou, scene, write_frames, write_video
+from tests.scenes import iou, write_frames, write_video
 
 pytestmark = pytest.mark.filterwarnings("error::stv_torch.InputWarning")
 CAT_MASK = TRUTH[0] == 1
@@ -162,9 +162,23 @@ def test_labels_of_renumbered_stills_go_to_the_frames_that_those_show(movie, kin
 
 
 def test_labels_stay_on_their_frames_if_the_stills_show_those_or_none(movie):
-    for pictures in (VIDEO // 2, scene(movers=(), wall=None)[0][:, ::-1]):
-        write_frames(Path("images"), pictures, "{:05d}.jpg", quality=60)
-        assert gives(movie, coco({"00000.jpg": 0, "00004.jpg": 4}), 0, 4)
+    file = coco({"00000.jpg": 0, "00004.jpg": 4})
+    write_frames(Path("images"), VIDEO // 2, "{:05d}.jpg", quality=60)
+    assert gives(movie, file, 0, 4)
+    write_frames(Path("images"), VIDEO[:, ::-1, ::-1].swapaxes(1, 2), "{:05d}.jpg")
+    with pytest.warns(stv.InputWarning, match="does not look like frame 4"):
+        assert gives(movie, file, 0, 4)
+
+
+@pytest.mark.parametrize(
+    ("labels", "names", "text"),
+    [("obj_train_data", "obj.names", "cat"), ("labels/train", "data.yaml", "names: [cat]")],
+)
+def test_an_unpacked_yolo_export_of_cvat(movie, labels, names, text):
+    yolo(f"task/{labels}/frame_000003.txt", (0, *yolo_box(CAT)))
+    Path("task/train.txt").write_text("data/frame_000003.png")
+    Path("task", names).write_text(text)
+    assert read(movie, "task") == ({}, {(3, 1): CAT}, {1: "cat"})
 
 
 @pytest.mark.parametrize("form", [np.asarray, list, lambda stack: stack[:, None], "file"])
