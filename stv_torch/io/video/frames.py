@@ -35,10 +35,11 @@ from stv_torch.io.limits import check_size
 from stv_torch.io.video.tags import Tags, rgb_profile
 
 DEFAULT_FRAME_RATE = 24
+_ROUNDING = 0.0011  # Seconds. Matroska rounds times to milliseconds.
 _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jfif")
 _USUAL_RATES = [
     *map(Fraction, (12, 15, 24, 25, 30, 48, 50, 60, 90, 100, 120, 240)),
-    *(Fraction(1000 * rate, 1001) for rate in (24, 30, 48, 60, 120)),
+    *(Fraction(1000 * rate, 1001) for rate in (24, 30, 48, 60, 120, 240)),
 ]
 
 # Locks live apart from their videos, which are pickled, and no forked process inherits a held one.
@@ -159,7 +160,9 @@ class Video(ABC):
         """The nominal frames a second, which rounded times and dropped frames do not change."""
         steps = np.array([float(end - start) for start, end in pairwise(self.times)])
         middle = np.sort(steps)[len(steps) // 2]
-        measured = 1 / steps[np.abs(steps - middle) < middle / 4].mean()
+        # A dropped frame makes a step of twice the length. Rounding makes a smaller difference.
+        tolerance = min(max(middle / 4, _ROUNDING), 0.9 * middle)
+        measured = 1 / steps[np.abs(steps - middle) < tolerance].mean()
         if self._stated_rate and abs(self._stated_rate - measured) < 0.01 * measured:
             measured = float(self._stated_rate)
         if measured < 1:  # A time lapse is stated in seconds a frame.

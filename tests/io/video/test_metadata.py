@@ -50,6 +50,13 @@ def test_a_range_has_a_timecode_only_at_rates_that_timecode_can_count(tmp_path, 
     assert (video.rate, str(video.tags.timecode)) == (rate, timecode)
 
 
+@pytest.mark.parametrize("suffix", ["mp4", "mkv"])
+def test_the_rate_of_slow_motion(tmp_path, suffix):
+    frames = [av.VideoFrame.from_ndarray(VIDEO[0, :16, :16].copy(), format="rgb24") for _ in range(60)]
+    rate = Fraction(240_000, 1001)
+    assert open_video(encode(tmp_path / f"a.{suffix}", frames, "libx264", "yuv420p", rate)).rate == rate
+
+
 @pytest.mark.parametrize("suffix", ["webp", "png", "gif"])
 def test_an_animation_keeps_its_timing(tmp_path, suffix):
     first, *others = map(Image.fromarray, VIDEO[:3])
