@@ -9,6 +9,7 @@ import torch
 
 from stv_torch.clip.flow_choice import FlowArgument
 from stv_torch.core.devices import resolve_device
+from stv_torch.detection.detections import Detector
 from stv_torch.io.video.sources import VideoSource, open_video
 from stv_torch.models.foreign_backbone import BackboneArgument
 from stv_torch.presets import AnchorsArgument, Preset
@@ -23,8 +24,9 @@ from stv_torch.run.results import Result, Stream
 
 def segment(
     video: VideoSource,
-    masks: Masks,
+    masks: Masks | None = None,
     *,
+    detector: Detector | None = None,
     frames: range | None = None,
     preset: str | Preset = "accurate",
     anchors: AnchorsArgument = None,
@@ -43,6 +45,9 @@ def segment(
         masks: a file, folder, array, tensor or image, of the frames that it names or else of the first;
             or {frame: mask}. In place of a mask, {id: mask} speaks of those objects alone.
             A `Prompt` goes wherever a mask does.
+        detector: a function from an (H, W, 3) uint8 RGB frame to its objects: supervision's `Detections`, an
+            Ultralytics result, torchvision's dict, (N, 4) boxes or (N, H, W) masks. It is called on anchor
+            frames, and each new object is followed both ways. `masks` may then be left out.
         frames: work on these alone, such as range(200, 350). They keep the whole video's numbers.
         preset: "accurate", "best", "fast" or "paper".
         backbone: in place of the built-in one, a timm model's name, whose pretrained weights timm
@@ -62,13 +67,14 @@ def segment(
         Options.of(preset, flow, flow_weights, device, backbone=backbone, anchors=anchors, every=every),
         frames=frames,
     )
-    return Result(Stream(*clip.start(masks, progress, prompter)))
+    return Result(Stream(*clip.start(masks, progress, prompter, detector)))
 
 
 def stream(
     video: VideoSource,
-    masks: Masks,
+    masks: Masks | None = None,
     *,
+    detector: Detector | None = None,
     frames: range | None = None,
     preset: str | Preset = "accurate",
     anchors: AnchorsArgument = None,
@@ -83,7 +89,8 @@ def stream(
     """Like `segment`, but an iterator of one frame's result after another, in bounded memory.
 
     An iterator of frames is taken as the results are asked for, and may be endless. Its masks are then
-    followed forward only, but for the frames before the first.
+    followed forward only, but for the frames before the first. On any other video, a `detector` goes
+    through all frames before this returns, so that every result lists the same objects.
     """
     options = Options.of(preset, flow, flow_weights, device, backbone=backbone, anchors=anchors, every=every)
     if isinstance(video, Iterable) and not isinstance(video, Sized) and frames is None:
@@ -92,8 +99,8 @@ def stream(
         video = chain(first, rest)
         is_pixels = bool(first) and not isinstance(first[0], str | PathLike)
         if is_pixels and not needs_whole_video(options) and min(frames_named(masks), default=0) >= 0:
-            return LiveStream(video, masks, options, prompter, progress)
-    return Stream(*OpenClip(video, options, frames=frames).start(masks, progress, prompter))
+            return LiveStream(video, masks, options, prompter, progress, detector)
+    return Stream(*OpenClip(video, options, frames=frames).start(masks, progress, prompter, detector))
 
 
 def analyze(

@@ -8,6 +8,7 @@ import torch
 
 from stv_torch.clip.flow_choice import FlowArgument
 from stv_torch.core.devices import own_modes
+from stv_torch.detection.detections import Detector
 from stv_torch.errors import InputError
 from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.video.live import LiveVideo, StandIn
@@ -16,6 +17,7 @@ from stv_torch.objects.edits import Drop, Edit
 from stv_torch.presets import AnchorsArgument, Preset
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import OfAFrame, read_edits
+from stv_torch.run.detecting import check_detector
 from stv_torch.run.frames import FrameResult
 from stv_torch.run.live import LiveRun, needs_whole_video
 from stv_torch.run.opening import Options
@@ -24,12 +26,14 @@ from stv_torch.run.opening import Options
 class Tracker:
     """Gives each frame's masks at once, with no look-ahead and in flat memory.
 
-    The arguments are those of `stv.segment`, but for preset "paper" and precomputed flow.
+    The arguments are those of `stv.segment`, but for preset "paper" and precomputed flow. An object that
+    the `detector` finds is followed from that frame on.
     """
 
     def __init__(
         self,
         *,
+        detector: Detector | None = None,
         preset: str | Preset = "accurate",
         anchors: AnchorsArgument = None,
         every: int | None = None,
@@ -39,6 +43,8 @@ class Tracker:
         flow_weights: str | PathLike[str] | None = None,
         device: str | torch.device | None = None,
     ) -> None:
+        check_detector({}, detector)
+        self._detector = detector
         self._options = Options.of(
             preset, flow, flow_weights, device, backbone=backbone, anchors=anchors, every=every
         )
@@ -58,7 +64,7 @@ class Tracker:
         return [] if self._run is None else list(map(self._run.table.name_of, self.object_ids))
 
     def step(self, frame: Any, masks: OfAFrame | None = None) -> FrameResult:
-        """The objects on the next frame. Until the first `masks`, there are none.
+        """The objects on the next frame. Until the first `masks` or detection, there are none.
 
         Args:
             frame: an RGB array, image or tensor on any device, with channels first or last. It is copied.
@@ -69,7 +75,7 @@ class Tracker:
             InputError: for a bad frame or mask. The step can then be made again.
         """
         if self._run is None or not len(self._run.video):
-            self._run = LiveRun(LiveVideo(frame), self._options, self._prompter)
+            self._run = LiveRun(LiveVideo(frame), self._options, self._prompter, self._detector)
             self._reader = MaskReader(self._run.video.size)  # A colour or a name keeps its id.
         run = self._run
         pixels = run.video.checked(frame)
@@ -82,6 +88,7 @@ class Tracker:
             self._reader.files.clear()
         run.video.add(pixels)
         result = run.step(index, edits)
+        self._reader.legend.used.update(run.table.ids)  # A name must not take a detected object's id.
         run.forget(index)
         return result
 

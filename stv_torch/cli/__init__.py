@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from stv_torch.cli import annotate, clips, datasets, models, reopening
+from stv_torch.cli import annotate, batch, clips, datasets, models, reopening
 from stv_torch.cli.failures import memory_advice
 from stv_torch.cli.output import note
 from stv_torch.errors import InputError, InputWarning
@@ -24,6 +24,7 @@ for command in (
     reopening.fix,
     reopening.export,
     annotate.annotate,
+    batch.batch,
     clips.demo,
     clips.analyze,
     clips.refine,

@@ -21,6 +21,8 @@ def benchmark(
     split: options.Split,
     output: options.Output,
     preset: options.Preset = None,
+    every: options.Every = None,
+    anchors: options.Anchors = None,
     backbone: options.Backbone = None,
     flow: options.Flow = "auto",
     flow_weights: options.FlowWeights = None,
@@ -28,11 +30,11 @@ def benchmark(
     profile: options.Profile = False,
 ) -> None:
     """Segment and score every sequence of a split. Run it again to go on after a stop."""
+    from stv_torch.evaluation.benchmark import run_benchmark
     from stv_torch.evaluation.datasets import find_clips
     from stv_torch.evaluation.ranks import joined_ranks
     from stv_torch.evaluation.report import write_report
-    from stv_torch.evaluation.runner import run_benchmark, settings_of
-    from stv_torch.models.loading import require_models
+    from stv_torch.evaluation.runner import require_models_of, settings_of
     from stv_torch.run.opening import Options
 
     clips = find_clips(root, split)
@@ -43,10 +45,11 @@ def benchmark(
             flow_weights,
             ranks.device(device),
             backbone=backbone,
+            anchors=anchors,
+            every=every,
             exact_times=profile,
         )
-        if chosen.preset.needs_models:
-            require_models()  # A run would go on without them, and its scores would pass for the preset's.
+        require_models_of(chosen)
         settings = settings_of(chosen, flow_weights)
         scores, seconds = run_benchmark(
             clips, output, chosen, settings, ranks, note, progress=ranks.size == 1
@@ -72,7 +75,8 @@ def evaluate(
     """Score results with DAVIS's J and F."""
     from stv_torch.core.progress import tracked
     from stv_torch.evaluation.datasets import find_clips
-    from stv_torch.evaluation.scoring import guarded, score_clip
+    from stv_torch.evaluation.runner import attempt
+    from stv_torch.evaluation.scoring import score_clip, with_failures
 
     clips = find_clips(root, split)
     score = functools.partial(score_clip, results=results)
@@ -80,7 +84,8 @@ def evaluate(
         raise InputError(
             f"{results}: has no folder for any sequence of {split}; give the folder that holds them"
         )
-    _conclude([guarded(score, clip) for clip in tracked(clips, len(clips), "scoring", True)], json_file)
+    outcomes = [attempt(score, clip) for clip in tracked(clips, len(clips), "scoring", True)]
+    _conclude(with_failures(clips, outcomes), json_file)
 
 
 def _conclude(scores: Sequence["ClipScores"], json_file: Path | None) -> None:

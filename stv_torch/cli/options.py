@@ -53,6 +53,13 @@ Grow = Annotated[
     Option(metavar="PX", help="Move the edge of mattes and hidden areas outward; if negative, inward."),
 ]
 Feather = Annotated[float, Option(metavar="PX", help="Soften the edge of mattes and hidden areas.")]
+Detect = Annotated[
+    str | None, Option(metavar="CLASS[,CLASS]", help="Find and follow every object of these classes.")
+]
+Detector = Annotated[
+    str | None,
+    Option(metavar="NAME|FOLDER", help="The model for --detect. By default facebook/detr-resnet-50."),
+]
 Saved = Annotated[Path | None, Option("--analysis", metavar="FILE", help="A saved analysis of VIDEO.")]
 Profile = Annotated[bool, Option("--profile", help="Print the time of each stage.")]
 FORMATS = (

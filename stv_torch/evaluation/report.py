@@ -1,15 +1,13 @@
 """One self-contained HTML page of a benchmark: scores, J over time, and the worst frames."""
 
-import base64
-import io
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from stv_torch.evaluation.datasets import Clip, read_ids
+from stv_torch.evaluation.pages import figure, page
 from stv_torch.evaluation.scoring import COLUMNS, ClipScores, rows
 from stv_torch.io.atomic import write_text
 from stv_torch.io.images import image_to_rgb, list_images, open_image, upright
@@ -19,14 +17,6 @@ _WORST_FRAMES = 2
 _PICTURED_CLIPS = 40
 _CURVES = ("#1f77b4", "#d62728", "#2ca02c", "#9467bd", "#ff7f0e", "#17becf", "#8c564b")
 _VERDICTS = np.resize(np.array([[0, 0, 0], [255, 30, 30], [30, 90, 255], [40, 255, 40]], np.uint8), (256, 3))
-_STYLE = """
-body { font: 15px system-ui, sans-serif; margin: 2em auto; max-width: 72em; padding: 0 1em; color: #222 }
-table { border-collapse: collapse } td, th { padding: .2em .8em; text-align: right }
-td:first-child, th:first-child { text-align: left } tr:nth-child(even) { background: #f3f4f6 }
-tbody tr:last-child { font-weight: bold; border-top: 1px solid } .failed { color: #b00 }
-section div { display: flex; flex-wrap: wrap; gap: 1em } figure { margin: 0 } figcaption { color: #555 }
-img, svg { width: 22em; display: block } svg text { font-size: 11px; fill: #555 }
-"""
 
 
 def write_report(
@@ -48,14 +38,11 @@ def write_report(
         f"{_worst_frames(clip, score, results) if rank < _PICTURED_CLIPS else ''}</div></section>"
         for rank, (clip, score) in enumerate(scored)
     )
-    write_text(
-        path,
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'
-        f"<style>{_STYLE}</style>"
-        f"<h1>{escape(title)}</h1>{failures}<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    content = (
+        f'{failures}<table class="totalled"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
         "<h2>Sequences, worst first</h2><p>Green is right, red is wrongly taken, and blue is missed.</p>"
-        f"{sections}</html>",
     )
+    write_text(path, page(title, content + sections))
 
 
 def _curves(clip: Clip, scores: ClipScores) -> str:
@@ -88,12 +75,6 @@ def _worst_frames(clip: Clip, scores: ClipScores, results: Path) -> str:
         truth = clip.truth(stem).ids
         verdicts = np.where(found > 0, np.where(found == truth, 3, 1), 2 * (truth > 0))
         with open_image(files[stem]) as image:
-            picture = Image.fromarray(tinted(image_to_rgb(upright(image), files[stem]), verdicts, _VERDICTS))
-        picture.thumbnail((480, 480))
-        picture.save(content := io.BytesIO(), "JPEG", quality=80)
-        source = f"data:image/jpeg;base64,{base64.b64encode(content.getvalue()).decode()}"
-        caption = escape(f"frame {stem}, J {np.mean(by_frame[stem]):.3f}")
-        figures.append(
-            f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
-        )
+            pixels = tinted(image_to_rgb(upright(image), files[stem]), verdicts, _VERDICTS)
+        figures.append(figure(pixels, f"frame {stem}, J {np.mean(by_frame[stem]):.3f}"))
     return "".join(figures)

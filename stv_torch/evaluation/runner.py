@@ -1,130 +1,100 @@
-"""Segmenting every clip of a split, so that a stopped run can go on."""
+"""Working through many clips: shared among ranks, past a clip that fails, and again after a stop."""
 
 import contextlib
+import errno
 import hashlib
 import json
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
+from stv_torch.anchors.sam import SamAnchors
 from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError
-from stv_torch.evaluation.datasets import Clip
 from stv_torch.evaluation.ranks import Ranks
-from stv_torch.evaluation.scoring import ClipScores, guarded, score_clip
 from stv_torch.io.atomic import write_text
+from stv_torch.io.exports.locking import sole_writer
 from stv_torch.io.text import read_json
-from stv_torch.io.video.sources import open_video
-from stv_torch.run.frames import FrameResult
-from stv_torch.run.opening import OpenClip, Options
+from stv_torch.models.loading import require_models
+from stv_torch.run.opening import Options
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 _SETTINGS = "settings.json"
 _DONE = ".done.json"
 
 
+class Failure(NamedTuple):
+    """Why a clip has no result."""
+
+    cause: str
+
+
 def settings_of(options: Options, flow_weights: Path | None) -> dict[str, Any]:
-    """All that a result depends on, apart from its clip."""
+    """Return all that a benchmark's result depends on, apart from its clip."""
     return {
         "version": VERSION,
+        **options.record,
         "preset": repr(options.preset),
-        "flow": getattr(options.flow, "name", ""),
         "flow_weights": flow_weights and hashlib.sha256(flow_weights.read_bytes()).hexdigest(),
         "device": options.device.type,
     }
 
 
-def run_benchmark(
-    clips: Sequence[Clip],
-    folder: Path,
-    options: Options,
-    settings: dict[str, Any],
-    ranks: Ranks,
-    report: Callable[[str], None],
-    progress: bool,
-) -> tuple[list[ClipScores], Counter[str]]:
-    """Write `folder/<clip>/<frame>.png` and score it. Returns all ranks' scores and seconds by stage."""
-    _claim(folder, settings, clips, ranks)
-    times: Counter[str] = Counter()
-
-    def run(clip: Clip) -> ClipScores:
-        times.update(_segment(clip, folder / clip.name, options, settings, report, progress))
-        return score_clip(clip, folder)
-
-    own = {item: guarded(run, clips[item]) for item in ranks.share([_length(clip) for clip in clips])}
-    shares = ranks.gather((own, times))
-    scores = {item: score for share, _ in shares for item, score in share.items()}
-    return [scores[item] for item in range(len(clips))], sum((spent for _, spent in shares), Counter())
+def require_models_of(options: Options) -> None:
+    """Fetch the preset's models, or raise. Clips that were tracked without them would count as done."""
+    anchors = options.preset.anchors
+    if options.preset.needs_models:
+        require_models(anchors.model if isinstance(anchors, SamAnchors) else None)
 
 
-def _length(clip: Clip) -> int:
+@contextlib.contextmanager
+def claimed(folder: Path, settings: dict[str, Any], ranks: Ranks) -> Iterator[None]:
+    """Lock `folder` for these ranks, after checking that it holds no results of other settings."""
+    with contextlib.nullcontext() if ranks.rank else sole_writer(folder):
+        path = folder / _SETTINGS
+        earlier = read_json(path) if path.exists() else settings
+        for other in (earlier, *ranks.gather(settings)):
+            known = other if isinstance(other, dict) else {}
+            if changed := [key for key in settings if known.get(key) != settings[key]]:
+                raise InputError(
+                    f"{folder}: holds results of other settings ({', '.join(changed)}); give another folder"
+                )
+        if ranks.rank == 0:
+            write_text(path, json.dumps(settings, indent=1))
+        yield
+
+
+def run_clips(
+    work: Callable[[Item], Outcome], clips: Sequence[Item], lengths: Sequence[int], ranks: Ranks
+) -> list[Outcome | Failure]:
+    """Do this rank's share of the work, and return every clip's outcome once all ranks are done."""
+    own = {place: attempt(work, clips[place]) for place in ranks.share(lengths)}
+    outcomes = {place: outcome for share in ranks.gather(own) for place, outcome in share.items()}
+    return [outcomes[place] for place in range(len(clips))]
+
+
+def attempt(work: Callable[[Item], Outcome], clip: Item) -> Outcome | Failure:
+    """Return `work(clip)`, or why it failed. Only a full disk, which no clip would survive, is raised."""
+    try:
+        return work(clip)
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        return Failure(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+
+
+def is_done(folder: Path, inputs: dict[str, Any]) -> bool:
+    """Return whether the clip in `folder` was finished from these `inputs`."""
     with contextlib.suppress(InputError):
-        return len(clip.stems)
-    return 0
+        return bool(read_json(folder / _DONE) == inputs)
+    return False
 
 
-def _claim(folder: Path, settings: dict[str, Any], clips: Sequence[Clip], ranks: Ranks) -> None:
-    """Make sure that `folder` is no part of the data set, and holds no results of other settings."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: is a file; give a folder for the output")
-    for clip in clips:
-        if (folder / clip.name).resolve() in (clip.frames.resolve(), clip.annotations.resolve()):
-            raise InputError(
-                f"{folder}: results would replace the data set's own files; give another output folder"
-            )
-    path = folder / _SETTINGS
-    earlier = read_json(path) if path.exists() else settings
-    for other in (earlier, *ranks.gather(settings)):
-        if other != settings:
-            changed = [
-                key for key in settings if not isinstance(other, dict) or other.get(key) != settings[key]
-            ]
-            raise InputError(
-                f"{folder}: holds results of other settings ({', '.join(changed)}); give another folder"
-            )
-    if ranks.rank == 0:
-        write_text(path, json.dumps(settings, indent=1))
-
-
-def _segment(
-    clip: Clip,
-    folder: Path,
-    options: Options,
-    settings: dict[str, Any],
-    report: Callable[[str], None],
-    progress: bool,
-) -> dict[str, float]:
-    video = open_video(clip.frames)
-    prompts = {}
-    for stem in dict.fromkeys(clip.beginnings.values()):
-        truth = clip.truth(stem)
-        new = [name for name, first in clip.beginnings.items() if first == stem]
-        prompts[video.names.index(stem)] = truth._replace(ids=truth.ids * np.isin(truth.ids, new))
-    masks = hashlib.sha256(b"".join(mask.ids.tobytes() for mask in prompts.values())).hexdigest()
-    record = {"settings": settings, "video": video.fingerprint, "masks": masks, "frames": list(prompts)}
-    with contextlib.suppress(InputError):
-        if read_json(folder / _DONE) == record and all(
-            (folder / f"{stem}.png").exists() for stem in video.names
-        ):
-            report(f"{clip.name}: done before")
-            return {}
-    opened = OpenClip(video, options)
-    report(f"{clip.name}: {opened.summary}")
+@contextlib.contextmanager
+def doing(folder: Path, inputs: dict[str, Any]) -> Iterator[None]:
+    """Count a clip as unfinished until the body has ended without an error."""
     (folder / _DONE).unlink(missing_ok=True)
-    run, frames = opened.start(prompts, progress)
-    starts = {name: video.names.index(stem) for name, stem in clip.beginnings.items()}
-    with opened.stopwatch("writing and the rest"):
-        run.save(_from_their_beginnings(frames, starts), folder, "indexed")
-    write_text(folder / _DONE, json.dumps(record))
-    return {**opened.stopwatch.seconds, "frames": len(video)}
-
-
-def _from_their_beginnings(stream: Iterator[FrameResult], starts: dict[int, int]) -> Iterator[FrameResult]:
-    """The data sets define an object as absent before the frame on which it is given."""
-    for frame in stream:
-        for name in (name for name, start in starts.items() if frame.index < start):
-            frame = replace(frame, mask=frame.mask.masked_fill(frame.mask == name, 0))
-        yield frame
+    yield
+    write_text(folder / _DONE, json.dumps(inputs))

@@ -1,7 +1,6 @@
 """Scores of a folder of results against a data set."""
 
-import errno
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 from stv_torch.errors import InputError
 from stv_torch.evaluation.datasets import Clip, read_ids
 from stv_torch.evaluation.metrics import Statistics, boundary_accuracy, region_similarity, statistics
+from stv_torch.evaluation.runner import Failure
 
 COLUMNS = tuple(f"{measure} {name}" for measure in "JF" for name in Statistics._fields)
 
@@ -74,15 +74,12 @@ def score_clip(clip: Clip, results: Path) -> ClipScores:
     return ClipScores(clip.name, dict(sorted(tracks.items())))
 
 
-def guarded(score: Callable[[Clip], ClipScores], clip: Clip) -> ClipScores:
-    """`score(clip)`, or why it failed. Only a full disk, which no clip would survive, is raised."""
-    try:
-        return score(clip)
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        return ClipScores(clip.name, failure=cause)
+def with_failures(clips: Sequence[Clip], outcomes: Iterable[ClipScores | Failure]) -> list[ClipScores]:
+    """Return each clip's scores, which for a failed clip hold only the cause."""
+    return [
+        ClipScores(clip.name, failure=outcome.cause) if isinstance(outcome, Failure) else outcome
+        for clip, outcome in zip(clips, outcomes, strict=True)
+    ]
 
 
 def _is_prompt_only(clip: Clip) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from stv_torch.detection.detections import Detector
 from stv_torch.prompting.edits import Masks
 from stv_torch.run.frames import FrameResult, Run
 from stv_torch.run.opening import OpenClip
@@ -24,9 +25,10 @@ class Written(NamedTuple):
 def segment_into(
     output: Path,
     clip: OpenClip,
-    masks: Masks,
+    masks: Masks | None,
     formats: Sequence[str],
     *,
+    detector: Detector | None = None,
     grow: float = 0,
     feather: float = 0,
     objects: Collection[int] | None = None,
@@ -41,7 +43,7 @@ def segment_into(
     """
     scores = []
     with recording(output, clip.video) as recorder:
-        run, tracking = clip.start(masks, progress)
+        run, tracking = clip.start(masks, progress, detector=detector)
         export = run.export(output, formats, grow, feather, objects, invert)
 
         def frames() -> Iterator[FrameResult]:

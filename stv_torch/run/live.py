@@ -1,7 +1,7 @@
 """A run on frames as they come: one forward pass, which holds only the frames that it still needs."""
 
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, count, groupby, islice
 from os import PathLike
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 from stv_torch.core.devices import own_modes
 from stv_torch.core.packing import Packed
 from stv_torch.core.progress import tracked
+from stv_torch.detection.detections import Detector
+from stv_torch.detection.finder import Finder
 from stv_torch.errors import InputError
 from stv_torch.io.video.live import LiveVideo, SpooledVideo, StandIn
 from stv_torch.objects.edits import Drop, Edit
@@ -18,6 +20,7 @@ from stv_torch.objects.table import ObjectTable
 from stv_torch.presets import PromptModel
 from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
 from stv_torch.prompting.edits import Masks, read_edits
+from stv_torch.run.detecting import PacedDetector, check_detector
 from stv_torch.run.frames import FrameResult, Run, empty_estimate
 from stv_torch.run.intervals.layers import Layer, labels_of, laid_together
 from stv_torch.run.intervals.method import Pass
@@ -37,7 +40,7 @@ def needs_whole_video(options: Options) -> str | None:
     return None
 
 
-def frames_named(masks: Masks) -> list[int]:
+def frames_named(masks: Masks | None) -> list[int]:
     """Return the frame numbers in {frame: mask}."""
     return [int(key) for key in masks if hasattr(key, "__index__")] if isinstance(masks, Mapping) else []
 
@@ -54,18 +57,22 @@ class _Group:
 class LiveRun:
     """Follows the objects of `table` to each new frame of `video`."""
 
-    def __init__(self, video: LiveVideo, options: Options, prompter: Prompter | None) -> None:
+    def __init__(
+        self, video: LiveVideo, options: Options, prompter: Prompter | None, detector: Detector | None
+    ) -> None:
         self.video = video
         self.clip = OpenClip(video, options)
         self.table = ObjectTable()
         self._prompter = prompter
         self._drawer = Drawer(self.clip.footage, prompter, PromptModel(options.preset, options.device))
         self._keyframes = KeyframeCache(video.size, options.device)
+        self.detector = None if detector is None else PacedDetector(detector, options.preset)
+        self._finder = Finder()
         self._groups: list[_Group] = []
         self._layers: dict[Hashable, Layer] = {}  # of the newest frame
 
     def step(self, index: int, edits: Sequence[Edit]) -> FrameResult:
-        """Return the result of the next frame, after its `edits`."""
+        """Return the result of the next frame, after its `edits` and with any newly detected objects."""
         self._layers = {}
         for group in self._groups:
             (carried,), end = group.method.step()
@@ -73,7 +80,12 @@ class LiveRun:
             self._layers |= {
                 key: Layer(packed, row) for row, key in enumerate(group.ids) if key in group.followed
             }
-        return self.edit(index, edits)
+        result = self.edit(index, edits)
+        if self.detector is None or not self.detector.is_due(index, self.table, result._packed.is_anchor):
+            return result
+        table = self.table
+        self._finder.admit(self, index, result.mask.cpu().numpy(), self.detector.detect(self.video, index))
+        return result if self.table is table else self.edit(index, [])
 
     def edit(self, index: int, edits: Sequence[Edit]) -> FrameResult:
         """Make edits on the newest frame, and return its result."""
@@ -166,24 +178,33 @@ class LiveStream(Stream):
     """A stream of an iterator's frames. Each is taken one frame ahead of its result, for its motion."""
 
     def __init__(
-        self, frames: Iterator[Any], masks: Masks, options: Options, prompter: Prompter | None, progress: bool
+        self,
+        frames: Iterator[Any],
+        masks: Masks | None,
+        options: Options,
+        prompter: Prompter | None,
+        progress: bool,
+        detector: Detector | None,
     ) -> None:
+        check_detector(masks, detector)
         first = next(frames)
         video = LiveVideo(first)
         video.add(video.checked(first))
         self._source = frames
-        self._arguments = options, masks, progress, prompter
+        self._arguments = options, masks, progress, prompter, detector
         self._has_begun = False
-        self._live = live = LiveRun(video, options, prompter)
+        self._live = live = LiveRun(video, options, prompter, detector)
         length = max([_MOST_FRAMES, *frames_named(masks)]) + 1
         whole = StandIn(video.size, length, lambda at: video.read(_fill(video, frames, at)))
-        live.table, edits = read_edits(masks, whole)
+        live.table, edits = (live.table, []) if masks is None else read_edits(masks, whole)
         run = Run(whole, live.table, {}, options.device, live.clip.summary)
         super().__init__(run, tracked(_results(live, frames, edits), None, "segmenting", progress))
 
     def __next__(self) -> FrameResult:
         self._has_begun = True
-        return super().__next__()
+        result = super().__next__()
+        self._run = replace(self._run, objects=self._live.table)  # A detector may have added objects.
+        return result
 
     def __len__(self) -> int:
         raise TypeError("a stream of an iterator has no length")
@@ -210,10 +231,10 @@ class LiveStream(Stream):
         self._has_begun = True
         self._frames = iter(())
         video = self._live.video
-        options, masks, progress, prompter = self._arguments
+        options, masks, progress, prompter, detector = self._arguments
         frames = chain(map(video.read, range(len(video))), map(video.checked, self._source))
         clip = OpenClip(SpooledVideo(frames, video.size), options)
-        stream = Stream(*clip.start(masks, progress, prompter))
+        stream = Stream(*clip.start(masks, progress, prompter, detector))
         stream.save(folder, formats, grow=grow, feather=feather, objects=objects, invert=invert)
 
 
@@ -227,7 +248,7 @@ def _fill(video: LiveVideo, source: Iterator[Any], index: int) -> int:
 def _results(live: LiveRun, source: Iterator[Any], edits: Sequence[Edit]) -> Iterator[FrameResult]:
     video = live.video
     by_frame = {frame: list(own) for frame, own in groupby(edits, lambda edit: edit.frame)}
-    first = min(by_frame)
+    first = min(by_frame) if live.detector is None else 0
     for index in count(first):
         own = by_frame.pop(index, [])
         _fill(video, source, index + (index > first))
@@ -238,7 +259,7 @@ def _results(live: LiveRun, source: Iterator[Any], edits: Sequence[Edit]) -> Ite
             yield from live.before(index)
         live.forget(index)
         yield result
-    if (last := edits[-1].frame) >= len(video):
+    if edits and (last := edits[-1].frame) >= len(video):
         raise InputError(
             f"frame {last} has a prompt, but is not in the video; its frames are 0 to {len(video) - 1}"
         )

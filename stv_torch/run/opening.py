@@ -15,6 +15,7 @@ from stv_torch.clip.footage import Footage
 from stv_torch.core.devices import own_modes, resolve_device
 from stv_torch.core.progress import tracked
 from stv_torch.core.stopwatch import Stopwatch
+from stv_torch.detection.detections import Detector
 from stv_torch.io.video.excerpts import FrameRange
 from stv_torch.io.video.frames import Video
 from stv_torch.io.video.sources import VideoSource, open_video
@@ -23,7 +24,8 @@ from stv_torch.motion.flow import Flow
 from stv_torch.paper.windows import Windows
 from stv_torch.presets import AnchorsArgument, Preset, resolve_preset, with_anchors
 from stv_torch.prompting.drawing import Prompter
-from stv_torch.prompting.edits import Masks, read_edits, split_corrections
+from stv_torch.prompting.edits import Masks, split_corrections
+from stv_torch.run.detecting import read_prompts
 from stv_torch.run.editing.editor import Editor
 from stv_torch.run.frames import FrameResult, Run
 from stv_torch.run.results import Tracking
@@ -131,13 +133,21 @@ class OpenClip:
         return Editor(self.windows, self.preset, self.summary, prompter, self.record)
 
     def start(
-        self, masks: Masks, progress: bool = False, prompter: Prompter | None = None
+        self,
+        masks: Masks | None,
+        progress: bool = False,
+        prompter: Prompter | None = None,
+        detector: Detector | None = None,
     ) -> tuple[Run, Tracking]:
         """Check the masks and prompts. The frames are worked out as they are asked for."""
         editor = self.editor(prompter)
-        editor.table, edits = read_edits(masks, self.video)
+        editor.table, edits, search = read_prompts(masks, self.video, detector)
         at_once, corrections = split_corrections(edits)
         editor.apply(at_once)
+        if search is not None:  # The result lists its objects from the start, so this cannot wait.
+            with self.footage.reading():
+                for _ in tracked(search.steps(editor, self.preset), len(self), "detecting", progress):
+                    pass
         run = editor.run()
 
         def frames() -> Iterator[FrameResult]:

@@ -31,7 +31,6 @@ class Legend:
         self.used = {0}
         self.names: dict[int, str] = {}
         self.class_numbers: dict[int, int] = {}  # by id, as label files count their classes
-        self.classes: dict[int, str] = {}  # the name of each class number, whether it is used or not
         # The provisional ids of a detector's file. A caller that matches those itself starts this as a set.
         self.detected: set[int] | None = None
         self.colours: dict[tuple[int, ...], int] = {}

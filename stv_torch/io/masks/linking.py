@@ -28,7 +28,6 @@ def note_classes(sheets: Mapping[int, Sequence[Sheet]], legend: Legend) -> None:
     untracked = set[int]()
     frames = set[int]()
     for frame, sheet in ((frame, sheet) for frame, own in sheets.items() for sheet in own):
-        legend.classes |= sheet.classes
         numbered = [shape for shape in sheet.shapes if shape.class_number is not None]
         for shape, object_id in zip(numbered, legend.ids_of([s.identity for s in numbered]), strict=True):
             assert shape.class_number is not None

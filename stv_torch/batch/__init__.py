@@ -1,0 +1,1 @@
+"""Many clips into one data set for training."""

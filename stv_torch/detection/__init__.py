@@ -1,0 +1,1 @@
+"""A detector in the loop: reading its findings, and telling new objects from tracked ones."""
