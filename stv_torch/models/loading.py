@@ -1,6 +1,5 @@
 """The networks of a process, each loaded once for a device, and what stands in where one cannot be had."""
 
-import contextlib
 import os
 import threading
 import warnings
@@ -21,7 +20,7 @@ from stv_torch.models.int8_resnet import Int8ResNetStages
 from stv_torch.models.resnet import ResNetStages
 from stv_torch.models.sam import Sam
 from stv_torch.models.sam.chosen import full_name, load_chosen
-from stv_torch.models.sam.library import import_library, library_model
+from stv_torch.models.sam.library import library_model
 from stv_torch.models.store import MissingModel, read_weights
 
 # From (B, 3, H, W) images with sides of 16 k + 1 to their (B, D, h, w) maps at strides 2, 4, 8 and 16.
@@ -63,21 +62,6 @@ def load_sam(device: torch.device, name: SamName = None) -> Sam | None:
     return _once(build, load_sam, device, name)
 
 
-def begin_loading(device: torch.device, name: SamName = None) -> None:
-    """Start the slowest part of `load_sam`, the import of `transformers`, on another thread.
-
-    That thread neither downloads nor touches the device, and it leaves every error to `load_sam`.
-    """
-
-    def work() -> None:
-        with contextlib.suppress(Exception):
-            import_library()
-
-    name = full_name(name)
-    if _key(load_sam, device, name) not in _networks and _built_in(name) not in _missing:
-        threading.Thread(target=work).start()
-
-
 def require_models(sam: SamName = None) -> None:
     """Fetch and check the built-in models that a run with that SAM needs, or raise MissingModel.
 
@@ -100,13 +84,9 @@ def _built_in(name: str) -> Model | None:
     return next((model for model in SAM_SETTINGS if model.repository == name), None)
 
 
-def _key(loader: Callable, device: torch.device, *arguments: str) -> tuple:
-    return loader, device, *arguments, fastest_dtype(device), int8.is_worthwhile(device)
-
-
 def _once(build: Callable[[], Any], loader: Callable, device: torch.device, *arguments: str) -> Any:
     """Return the network that `loader` stands for, and `build` it if this process has not yet."""
-    key = _key(loader, device, *arguments)
+    key = (loader, device, *arguments, fastest_dtype(device), int8.is_worthwhile(device))
     with _lock, own_modes(device):
         if key not in _networks and (network := build()) is not None:
             network.loaded_by = loader, (device, *arguments)

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import threading
 
 import pytest
 import skimage.data
@@ -160,19 +159,6 @@ def test_a_device_with_bfloat16_gives_nearly_the_same(model, monkeypatch, has_in
         monkeypatch.setattr(network.int8, "is_worthwhile", lambda device: False)
     [answer] = our_loop(Sam(model), frames, masks)
     assert answer.logits.dtype == torch.float32 and 0 < gap(answer.logits, expected.logits) < 0.05
-
-
-def test_loading_ahead_starts_no_thread_for_a_loaded_model(model, tmp_path, monkeypatch):
-    model.save_pretrained(tmp_path)
-    threads = []
-    monkeypatch.setattr(loading, "import_library", lambda: threads.append(threading.current_thread()))
-    for _ in range(2):
-        others = set(threading.enumerate())
-        loading.begin_loading(CPU, tmp_path)
-        for thread in set(threading.enumerate()) - others:
-            thread.join()
-        load_sam(CPU, tmp_path)
-    assert len(threads) == 1 and threads[0] is not threading.current_thread()
 
 
 def test_the_real_model_follows_a_face_into_a_picture_of_another_size():

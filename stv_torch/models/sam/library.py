@@ -1,9 +1,6 @@
 """Building the SAM 2 model of `transformers` around given weights, without side effects."""
 
 import copy
-import os
-import threading
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -14,29 +11,18 @@ from stv_torch.models.importing import keeping_warning_filters
 # Some releases of the library save only one of these two, which are equal.
 _TIED = "shared_image_embedding.positional_embedding", "prompt_encoder.shared_embedding.positional_embedding"
 
-_importing = threading.Lock()
-if hasattr(os, "register_at_fork"):  # A child must not inherit an import that another thread has half done.
-    os.register_at_fork(
-        before=_importing.acquire, after_in_parent=_importing.release, after_in_child=_importing.release
-    )
-
-
-def import_library() -> ModuleType:
-    """Import the module of `transformers` that has SAM 2, which takes seconds."""
-    with _importing, keeping_warning_filters():
-        from transformers.models.sam2_video import modeling_sam2_video
-    return modeling_sam2_video
-
 
 def library_model(settings: dict[str, Any], weights: dict[str, Tensor], device: torch.device) -> Any:
     """Return a frozen float32 `Sam2VideoModel` that holds `weights`. No random numbers are drawn.
 
     `settings` is the content of a config.json. What it leaves out is as in SAM 2.1 tiny.
     """
-    library = import_library()
+    with keeping_warning_filters():  # The import takes seconds, so only a run that needs the model makes it.
+        from transformers.models.sam2_video.modeling_sam2_video import Sam2VideoConfig, Sam2VideoModel
+
     with keeping_warning_filters(), torch.device("meta"):
-        config = library.Sam2VideoConfig(**copy.deepcopy(settings), attn_implementation="sdpa")
-        model = library.Sam2VideoModel(config)
+        config = Sam2VideoConfig(**copy.deepcopy(settings), attn_implementation="sdpa")
+        model = Sam2VideoModel(config)
     tied = {name: weights[other] for name, other in (_TIED, _TIED[::-1]) if other in weights}
     on_device = {name: weight.to(device, torch.float32) for name, weight in (tied | weights).items()}
     model.load_state_dict(on_device, assign=True)
