@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from stv_torch.cli import options
+from stv_torch.cli.batch import detector_of
 from stv_torch.cli.failures import telling_what_is_kept
 from stv_torch.cli.output import advise, note, profile_table, say
 from stv_torch.cli.prompts import given_masks, with_prompts
@@ -45,14 +46,16 @@ def segment(
     profile: options.Profile = False,
     every: options.Every = None,
     anchors: options.Anchors = None,
+    detect: options.Detect = None,
+    detector: options.Detector = None,
     objects: options.Objects = None,
     invert: options.Invert = False,
 ) -> None:
     """Write the masks of every frame. The same command goes on from a run that was stopped."""
     masks = given_masks(mask, frame, keyframe)
     chosen = options.object_ids(objects)
-    if not (masks or box or point):
-        raise InputError("no object is given; give MASK, --box X0,Y0,X1,Y1 or --point X,Y")
+    if not (masks or box or point or detect or detector):
+        raise InputError("no object is given; give MASK, --box X0,Y0,X1,Y1, --point X,Y or --detect CLASS")
     from stv_torch.io.exports.locking import sole_writer
 
     with telling_what_is_kept(output), sole_writer(output):
@@ -63,12 +66,14 @@ def segment(
             profile=profile, anchors=anchors, every=every,
         )  # fmt: skip
         masks = with_prompts(masks, clip.video.first if frame is None else frame, box or [], point or [])
+        loaded_detector = detector_of(detect, detector, clip.device)
         start = time.perf_counter()
         run, confidence, resumed = segment_into(
             output,
             clip,
-            masks,
+            masks or None,
             options.formats(export),
+            detector=loaded_detector,
             grow=grow,
             feather=feather,
             objects=chosen,

@@ -55,14 +55,14 @@ class Search:
 
     def __init__(self, detector: Detector | None, listed: Mapping[int, Sequence[Detection]]) -> None:
         """`listed` holds the detections of a file, by frame."""
-        self._detector = detector
+        self.detector = detector
         self._listed = listed
         self.first = 0  # A resumed search has called the detector on the frames before this one.
 
     def steps(self, editor: Editor, preset: Preset) -> Iterator[int]:
         """Yield each frame once it is searched. The editor follows new objects back when it is next asked."""
         finder = Finder()
-        paced = None if self._detector is None else PacedDetector(self._detector, preset)
+        paced = None if self.detector is None else PacedDetector(self.detector, preset)
         video = editor.footage.video
         outlines = []  # A file's own masks are kept. They wait, since each edit would make its object stale.
         for frame in editor.reach:

@@ -9,16 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from stv_torch.core.progress import tracked
-from stv_torch.errors import InputError
 from stv_torch.io.exports.history import earlier_exports
-from stv_torch.io.masks.legend import Identity
-from stv_torch.io.masks.reader import MaskReader
 from stv_torch.io.video.sources import open_video
 from stv_torch.io.warning import warn
 from stv_torch.objects.edits import Edit
-from stv_torch.objects.prompt import Prompt
-from stv_torch.objects.table import ObjectTable
-from stv_torch.prompting.edits import read_edits
+from stv_torch.run.corrections import read_corrections
 from stv_torch.run.editing.editor import Editor
 from stv_torch.run.opening import OpenClip, Options
 from stv_torch.run.reopening import stream_of
@@ -47,7 +42,7 @@ def fix(saved: SavedResult, masks: Mapping[Any, Any], options: Options, progress
     """
     output = saved.store.parent
     folder.check_page_is_closed(output)
-    edits, files = _read_corrections(masks, saved)
+    edits, files = read_corrections(masks, saved)
     exports = _exports_to_rewrite(saved)
     clip = OpenClip(saved.video, options)
     editor = clip.editor()
@@ -75,42 +70,6 @@ def fix(saved: SavedResult, masks: Mapping[Any, Any], options: Options, progress
     new_ids = [key for key in result.table.ids if key not in saved.table.names]
     formats = [name for own, _ in exports for name in own]
     return Fixed(result, _count_changed(saved, result), new_ids, formats)
-
-
-def _read_corrections(masks: Mapping[Any, Any], saved: SavedResult) -> tuple[list[Edit], list[Path]]:
-    """Return the edits of the prompts, and their files. Names and colours stand for the saved objects."""
-    table = saved.table
-    video = open_video(saved.video, frames=saved.frames)
-    reader = MaskReader.of(video)
-    reader.legend.reserve(Identity(key, table.given_names.get(key, "")) for key in table.ids)
-    reader.legend.colours = {tuple(table.palette[key % 256].tolist()): key for key in table.ids}
-    edits = []
-    for frame, source in masks.items():
-        reader.was_unnumbered = False
-        objects, own = read_edits({frame: source}, video, reader, table.ids)
-        if isinstance(source, Path) and reader.was_unnumbered and table.ids != (1,):
-            if len(table.ids) != 1:
-                raise InputError(
-                    f"{source}: does not say which of the objects {list(table.ids)} it shows; "
-                    f"give --keyframe {frame}:ID={source}"
-                )
-            objects, own = read_edits({frame: {table.ids[0]: source}}, video, reader, table.ids)
-        edits += [Edit(key, name) for key, name in objects.names.items() if key not in table.names]
-        edits += [_after_earlier_clicks(edit._replace(frame=video.first + edit.frame), table) for edit in own]
-    return edits, list(dict.fromkeys(reader.files))
-
-
-def _after_earlier_clicks(edit: Edit, table: ObjectTable) -> Edit:
-    """Put new clicks after the saved box and clicks of their frame. A repeated command adds nothing."""
-    mark = table.mark(edit.object_id, edit.frame)
-    if not (isinstance(edit.says, Prompt) and edit.corrects and mark and mark.prompt):
-        return edit
-    count = len(edit.says.points)
-    is_repeat = (mark.prompt.points[-count:], mark.prompt.labels[-count:]) == (
-        edit.says.points,
-        edit.says.labels,
-    )
-    return edit._replace(says=mark.prompt if is_repeat else mark.prompt.then(edit.says))
 
 
 def _exports_to_rewrite(saved: SavedResult) -> list[tuple[list[str], dict[str, Any]]]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stv_torch.detection.detections import Detector
+from stv_torch.objects.table import ObjectTable
 from stv_torch.prompting.edits import Masks
 from stv_torch.run.frames import FrameResult, Run
 from stv_torch.run.opening import OpenClip
@@ -38,12 +39,15 @@ def segment_into(
 ) -> Written:
     """Segment a clip into a folder that reopens. The same call goes on from a run that was stopped.
 
-    Unlike `Stream.save`, it locks the folder before any work.
+    Unlike `Stream.save`, it locks the folder before any work, and saves a detector's search as it goes.
     `on_start` is called once all input has been checked.
     """
     scores = []
     with recording(output, clip.video) as recorder:
-        run, tracking = clip.start(masks, progress, detector=detector)
+        if detector is not None:  # The formats are checked now, since its search is long.
+            empty = Run(clip.video, ObjectTable(), {}, clip.device, clip.summary)
+            empty.export(output, formats, grow, feather, None, invert)
+        run, tracking = clip.start(masks, progress, detector=detector, search_steps=recorder.search_steps)
         export = run.export(output, formats, grow, feather, objects, invert)
 
         def frames() -> Iterator[FrameResult]:

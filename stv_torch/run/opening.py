@@ -1,7 +1,7 @@
 """A run's options, resolved, and the clip that is opened with them. Every way in goes through these."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -25,7 +25,7 @@ from stv_torch.paper.windows import Windows
 from stv_torch.presets import AnchorsArgument, Preset, resolve_preset, with_anchors
 from stv_torch.prompting.drawing import Prompter
 from stv_torch.prompting.edits import Masks, split_corrections
-from stv_torch.run.detecting import read_prompts
+from stv_torch.run.detecting import Search, read_prompts
 from stv_torch.run.editing.editor import Editor
 from stv_torch.run.frames import FrameResult, Run
 from stv_torch.run.results import Tracking
@@ -138,15 +138,19 @@ class OpenClip:
         progress: bool = False,
         prompter: Prompter | None = None,
         detector: Detector | None = None,
+        search_steps: Callable[[Search, Editor, Preset], Iterator[int]] = Search.steps,
     ) -> tuple[Run, Tracking]:
-        """Check the masks and prompts. The frames are worked out as they are asked for."""
+        """Check the masks and prompts. The frames are worked out as they are asked for.
+
+        `search_steps` runs a detector's search. A caller may wrap that, to save what is found on the way.
+        """
         editor = self.editor(prompter)
         editor.table, edits, search = read_prompts(masks, self.video, detector)
         at_once, corrections = split_corrections(edits)
         editor.apply(at_once)
         if search is not None:  # The result lists its objects from the start, so this cannot wait.
             with self.footage.reading():
-                for _ in tracked(search.steps(editor, self.preset), len(self), "detecting", progress):
+                for _ in tracked(search_steps(search, editor, self.preset), len(self), "detecting", progress):
                     pass
         run = editor.run()
 

@@ -317,3 +317,56 @@ def test_the_pages_folder_of_version_2_opens_as_a_result(tmp_path):
     assert (len(result), result.object_names) == (5, ["cat", "b"])
     assert iou(result.masks == 1, video[:5, ..., 0] > 200) > 0.9
     assert visible(tmp_path / "prompts") == visible(FIXTURES / "prompts-v2")
+
+
+class Boxes:
+    """A detector that knows the squares by their colours, and can be told to stop the run."""
+
+    record = "squares"
+
+    def __init__(self, most_calls=99):
+        self.calls, self.most_calls = 0, most_calls
+
+    def __call__(self, frame):
+        self.calls += 1
+        if self.calls > self.most_calls:
+            raise KeyboardInterrupt
+        masks = [np.linalg.norm(frame - np.array(colour), axis=2) < 65 for _, colour, *_ in TWO]
+        found = {number: np.argwhere(mask) for number, mask in zip((17, 5), masks, strict=True) if mask.any()}
+        boxes = [[*own.min(0)[::-1], *own.max(0)[::-1] + 1] for own in found.values()]
+        return {"boxes": np.reshape(boxes, (-1, 4)), "labels": list(found), "scores": np.ones(len(found))}
+
+
+@pytest.mark.usefixtures("light_presets")
+def test_a_stopped_search_goes_on_and_a_detectors_file_corrects_its_objects(tmp_path, stv_cli, monkeypatch):
+    video, truth = scene(10, movers=TWO)
+    frames, out = write_frames(tmp_path / "frames", video), tmp_path / "out"
+    monkeypatch.setattr("stv_torch.run.saved.recording.SAVE_SECONDS", -1)
+    monkeypatch.setattr("stv_torch.presets.PromptModel.__call__", lambda _: None)
+    detectors = [Boxes(most_calls=3), Boxes()]
+    monkeypatch.setattr("stv_torch.cli.clips.detector_of", mock.Mock(side_effect=detectors))
+    arguments = ["segment", frames, "--detect", "square", "-o", out, "--preset", "fast", "--every", "2"]
+    assert [stv_cli(*arguments)[0] for _ in detectors] == [130, 0]
+    result = stv.open_result(out, device="cpu")
+    assert detectors[1].calls <= 4 < len(result.anchor_frames) + 1
+    assert sorted(result._run.objects.class_numbers.values()) == [5, 17]
+    ids = {key: int(result[0].mask[truth[0] == key].mode().values) for key in (3, 200)}
+    assert all(iou(result.masks == ids[key], truth == key) > 0.8 for key in ids)
+    (tmp_path / "boxes.txt").write_text("5 0.6875 0.75 0.21 0.32\n17 0.2917 0.25 0.21 0.32\n")
+    status, text, _ = stv_cli("fix", out, "--keyframe", f"5={tmp_path / 'boxes.txt'}")
+    fixed = stv.open_result(out, device="cpu")
+    assert (status, "is new" in text, fixed.object_names) == (0, False, result.object_names)
+    assert fixed._run.objects.class_numbers == result._run.objects.class_numbers
+    assert fixed._run.objects.marks[5].keys() == {1, 2}
+    assert all(iou(fixed[5].mask == ids[key], truth[5] == key) > 0.8 for key in ids)
+
+
+def test_a_result_without_any_object_reopens(job, stv_cli, monkeypatch):
+    monkeypatch.setattr("stv_torch.cli.clips.detector_of", lambda *_: lambda frame: [])
+    out = job.home / "new"
+    status, text, _ = stv_cli("segment", job.frames, "--detect", "cat", "-o", out, *PAPER, "--frames", ":3")
+    assert (status, "no object" in text) == (0, True)
+    result = stv.open_result(out)
+    assert (result.object_ids, result.confidence.shape, bool(result.masks.any())) == ([], (3, 0), False)
+    assert stv_cli("fix", out, "--keyframe", f"0={job.mask}")[0] == 0
+    assert iou(read_masks(out) == 3, job.truth[:3] == 3) > 0.9

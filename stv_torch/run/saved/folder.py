@@ -63,10 +63,11 @@ def remove_notice(output: Path) -> None:
 def describe_state(output: Path) -> str:
     """Say what a run that was stopped has left in its output folder."""
     earlier = "the earlier result there is intact" if find_store(output) else ""
-    if count := count_frames(output / UNFINISHED / TRACKED_FILE):
-        kept = f"the first {count} frames are kept in {output}, which says that it is incomplete"
-        if Record.read(output / UNFINISHED).run_digest is not None:
-            kept = f"{count} finished frames are kept in {output}, and the same command goes on from them"
+    if (output / UNFINISHED).is_dir():
+        count = count_frames(output / UNFINISHED / TRACKED_FILE)
+        can_resume = Record.read(output / UNFINISHED).run_digest is not None
+        advice = "the same command goes on from them" if can_resume else "it says that it is incomplete"
+        kept = f"{count} finished frames are kept in {output}, and {advice}"
         return f"{kept}; {earlier}" if earlier else kept
     if _has_notice(output):
         return f"the corrections are kept, and stv fix {output} finishes tracking them"

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import shutil
+import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -13,12 +14,15 @@ from typing import Any
 from stv_torch.core.version import VERSION
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.exports.locking import sole_writer
+from stv_torch.io.video.detached import version_of
 from stv_torch.io.video.frames import Video
 from stv_torch.models.loading import models_are_missing
 from stv_torch.objects.bitmaps import Bitmap
 from stv_torch.objects.edits import Edit
 from stv_torch.objects.marks import Mark
 from stv_torch.objects.table import ObjectTable
+from stv_torch.presets import Preset
+from stv_torch.run.detecting import Search
 from stv_torch.run.editing.editor import Editor
 from stv_torch.run.editing.tracked import Basis, Tracked
 from stv_torch.run.frames import FrameResult, Run
@@ -59,9 +63,30 @@ class Recorder:
         self._record = Record()
         self._table = ObjectTable()  # as it is on disk, in the whole video's numbers
         self._progress: ProgressStore | None = None
-        self._has_frames = False
+        self._has_work = False  # whether the store holds any that is worth keeping
         self._is_long = is_long
         self.resumed = 0  # how many frames were taken from a stopped run
+
+    def search_steps(self, search: Search, editor: Editor, preset: Preset) -> Iterator[int]:
+        """Run a search for objects from where a stopped one left off, and save what it finds and tracks."""
+        files = [(str(path), version_of(path)) for path in editor.table.files]
+        detector = None if search.detector is None else getattr(search.detector, "record", "custom")
+        progress = self._open(editor.run([]), editor, {"detector": detector, "files": files})
+        search.first = progress.settings.get("searched", 0)
+        if search.first:
+            editor.table = shifted_table(self._table, -self._video.first)
+        saved = dict(editor.tracked)
+        due = time.monotonic() + SAVE_SECONDS
+        for frame in search.steps(editor, preset):
+            if frame >= search.first and (time.monotonic() > due or frame == editor.reach[-1]):
+                self._write_table(editor.table)
+                changed = {at: own for at, own in editor.tracked.items() if saved.get(at) is not own}
+                progress.write(shifted_frames(changed, self._video.first).values())
+                progress.set("searched", frame + 1)
+                self._has_work = True
+                saved |= changed
+                due = time.monotonic() + SAVE_SECONDS
+            yield frame
 
     def frames(self, run: Run, frames: Iterable[FrameResult], editor: Editor | None) -> Iterator[FrameResult]:
         """Pass on a run's frames, each once it is saved. `editor` first gets those of a stopped run."""
@@ -88,7 +113,7 @@ class Recorder:
             packed = frame._settled()
             assert packed.outlines is not None
             progress.write([Tracked(frame.index, basis, packed, packed.outlines)])
-            self._has_frames = True
+            self._has_work = True
             self._note_missing_models(progress)
             yield frame
         if (
@@ -107,7 +132,7 @@ class Recorder:
         """Keep what a later run can go on from, and remove the rest."""
         if self._progress is not None:
             self._progress.close()
-            if not (self._has_frames and self._is_long):
+            if not (self._has_work and self._is_long):
                 shutil.rmtree(self._store, ignore_errors=True)
                 if self._is_long:
                     folder.remove_notice(self._output)
@@ -152,7 +177,7 @@ class Recorder:
         self._table = described(table, record, progress.settings)
         editor.tracked = shifted_frames(progress.tracked, -self._video.first) | editor.tracked
         self.resumed = len(progress.tracked)
-        self._has_frames = bool(self.resumed)
+        self._has_work = True
         return True
 
     def _write_table(self, table: ObjectTable) -> None:
