@@ -1,18 +1,21 @@
 """What the page may ask for, checked. A request names no file."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from stv_torch.annotate.exports import Order
 from stv_torch.annotate.session import Session
+from stv_torch.core.grids import Size
+from stv_torch.core.opencv import cv2
 from stv_torch.errors import InputError
 from stv_torch.io.exports.formats import FORMATS
 from stv_torch.io.limits import MOST_SIDE
 from stv_torch.matting import check_edge
 from stv_torch.objects.edits import Drop, Edit, Stroke
-from stv_torch.objects.marks import Mark
 from stv_torch.objects.prompt import Prompt
 from stv_torch.run.saved.prompts import MOST_ID
 
@@ -23,7 +26,7 @@ _RESERVED = ("_background_", "__ignore__")  # by LabelMe
 
 
 def parse(session: Session, command: str, body: dict[str, Any]) -> Callable[[], object]:
-    """The work that a command asks for."""
+    """Check a command of the page, and return the work that it asks for."""
     project = session.project
     last = len(session.video) - 1
     match command:
@@ -31,9 +34,18 @@ def parse(session: Session, command: str, body: dict[str, Any]) -> Callable[[], 
             return session.stop
         case "propagate":
             return partial(session.propagate, _frames(body, last) if "frame" in body else None)
+        case "retrack":
+            return session.track_again
         case "export":
             frames = _rising(body, last) if "frame" in body else range(last + 1)
-            return partial(session.export, _formats(body.get("formats")), frames)
+            order = Order(_formats(body.get("formats")), frames, _ids(body), body.get("invert") is True)
+            return partial(session.export, order)
+        case "shot":
+            return partial(session.select_shots, _rising(body, last))
+        case "absent" | "forget":
+            given = None if body.get("span") is True else _rising(body, last)
+            drop = session.mark_absent if command == "absent" else session.clear_marks
+            return partial(drop, _whole(body, "object", 1, MOST_ID), given)
         case "undo" | "redo":
             return partial(session.change, project.undo if command == "undo" else project.redo)
         case "add":
@@ -46,34 +58,41 @@ def parse(session: Session, command: str, body: dict[str, Any]) -> Callable[[], 
             return partial(project.progress.set, "edge", _edge(body))
         case "models":
             return session.models.start
-    edits = _edits(command, body, last)
+    edit = _edit(command, body, last)
     if command == "rename":
-        return partial(project.edit, edits)
-    if edits[0].corrects:
-        return partial(session.correct, edits[0])
-    return partial(session.change, project.edit, edits)
+        return partial(project.edit, [edit])
+    if isinstance(edit.says, Stroke) and not _enters(edit.says.points, session.video.size):
+        return lambda: None
+    if edit.corrects:
+        return partial(session.correct, edit)
+    return partial(session.change, project.edit, [edit])
 
 
-def _edits(command: str, body: dict[str, Any], last: int) -> list[Edit]:
+def _enters(line: np.ndarray, size: Size) -> bool:
+    """Return whether any part of a line through (M, 2) points lies in a frame of `size`."""
+    points = line.round().astype(int).tolist()
+    frame = 0, 0, size[1], size[0]
+    return any(cv2.clipLine(frame, *ends)[0] for ends in itertools.pairwise([points[0], *points]))
+
+
+def _edit(command: str, body: dict[str, Any], last: int) -> Edit:
     key = _whole(body, "object", 1, MOST_ID)
     if command in ("rename", "remove"):
-        return [Edit(key, _name(body.get("name")) if command == "rename" else Drop.OBJECT)]
-    if command in ("forget", "absent"):
-        return [Edit(key, Drop.MARK if command == "forget" else Mark(), at) for at in _rising(body, last)]
+        return Edit(key, _name(body.get("name")) if command == "rename" else Drop.OBJECT)
     frame = _whole(body, "frame", 0, last)
     if command == "box":
-        return [Edit(key, Prompt(box=_points(body, 2, 2)), frame)]
+        return Edit(key, Prompt(box=_points(body, 2, 2)), frame)
     label = _whole(body, "label", 0, 1)
     if command == "click":
-        return [Edit(key, Prompt(points=_points(body, 1, 1), labels=[label]), frame)]
+        return Edit(key, Prompt(points=_points(body, 1, 1), labels=[label]), frame)
     if command == "stroke":
         radius = _whole(body, "radius", 0, _MOST_RADIUS)
-        return [Edit(key, Stroke(_points(body, 1, _MOST_POINTS), radius, bool(label)), frame)]
+        return Edit(key, Stroke(_points(body, 1, _MOST_POINTS), radius, bool(label)), frame)
     raise InputError("there is no such command; reload the page")
 
 
 def _frames(body: dict[str, Any], last: int) -> range:
-    """From `frame` to `until`, both included, in either direction. Without `until`, that frame alone."""
+    """Return the frames from `frame` to `until` inclusive, in either direction, or else `frame` alone."""
     first = _whole(body, "frame", 0, last)
     until = _whole(body, "until", 0, last) if "until" in body else first
     step = 1 if until >= first else -1
@@ -120,6 +139,13 @@ def _name(value: object) -> str:
     if not 0 < len(name) <= _MOST_LETTERS or has_controls or name in _RESERVED:
         raise InputError(f"a name must be 1 to {_MOST_LETTERS} letters, and not {' or '.join(_RESERVED)}")
     return name
+
+
+def _ids(body: dict[str, Any]) -> list[int] | None:
+    ids = body.get("objects")
+    if ids is not None and not (isinstance(ids, list) and ids and all(type(key) is int for key in ids)):
+        raise InputError("objects must be a list of one or more ids")
+    return ids
 
 
 def _formats(value: object) -> list[str]:

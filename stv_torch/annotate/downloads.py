@@ -1,6 +1,7 @@
 """Fetching the pretrained models while the page is already open."""
 
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 from stv_torch.models.catalogue import Model
@@ -10,7 +11,7 @@ from stv_torch.models.store import MissingModel
 
 
 class Status(NamedTuple):
-    """How the models stand."""
+    """The state of the models' download."""
 
     stage: str  # "checking", "downloading", "ready" or "failed"
     text: str = ""  # the model that is on its way, or the cause and cure of a failure
@@ -19,9 +20,11 @@ class Status(NamedTuple):
 
 
 class ModelDownload:
-    """One attempt at a time."""
+    """Fetches the models on a thread of its own, and then calls `on_ready` there."""
 
-    def __init__(self) -> None:
+    def __init__(self, sam: str | None, on_ready: Callable[[], object]) -> None:
+        self._sam = sam  # The name of the anchor model, if it is not the default.
+        self._on_ready = on_ready
         self.status = Status("failed")
 
     def start(self) -> None:
@@ -36,8 +39,9 @@ class ModelDownload:
 
         try:
             with reporting_to(advance):
-                require_models()
+                require_models(self._sam)
         except (MissingModel, OSError) as error:
             self.status = Status("failed", str(error))
         else:
             self.status = Status("ready")
+            self._on_ready()

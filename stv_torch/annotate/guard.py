@@ -21,9 +21,10 @@ _HEADERS = {
 class Guard:
     """Lets through requests whose path begins with the token. A cookie would go to every port of the host."""
 
-    def __init__(self, app: ASGIApp, token: str) -> None:
+    def __init__(self, app: ASGIApp, token: str, challenge: str) -> None:
         self._app = app
         self._token = token
+        self._challenge = challenge  # See link.py.
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -41,9 +42,8 @@ class Guard:
             return PlainTextResponse("Only the page itself may ask, at 127.0.0.1 or localhost.", 403)
         given = scope["path"].removeprefix("/").partition("/")[0]
         if not secrets.compare_digest(given.encode(errors="replace"), self._token.encode()):
-            return PlainTextResponse(
-                "Open the whole link that stv annotate printed. Each start has its own.", 403
-            )
+            advice = "Open the whole link that stv annotate printed. Each start has its own."
+            return PlainTextResponse(advice, 403, {"x-challenge": self._challenge})
         if "transfer-encoding" in headers or not length.isdecimal():
             return PlainTextResponse("A request must state its length.", 411)
         if int(length) > MOST_BODY_BYTES:

@@ -13,18 +13,17 @@ import torch
 
 from stv_torch.annotate.cuts import Cuts
 from stv_torch.errors import InputError
-from stv_torch.io.video.sources import open_video
+from stv_torch.models.loading import models_are_missing
 from stv_torch.objects.edits import Drop, Edit
-from stv_torch.objects.marks import Mark
 from stv_torch.objects.table import ObjectTable
-from stv_torch.prompting.edits import read_edits
 from stv_torch.run.confidence import frames_to_correct
 from stv_torch.run.editing.editor import Editor, Snapshot
+from stv_torch.run.editing.tracked import Basis, Tracked
 from stv_torch.run.saved.progress import ProgressStore, digests_of
 from stv_torch.run.saved.prompts import MOST_ID, OWN_IDS, PromptStore
 
 _UNDONE_STEPS = 200
-_UNDONE_RUNS = 10  # Undo brings back the tracked masks from before this many propagations.
+_UNDONE_BYTES = 256 * 2**20  # Undo brings back tracked masks, until this many bytes of them were replaced.
 _WORST_FRAMES = 3
 
 
@@ -32,13 +31,13 @@ class _Step(NamedTuple):
     """A state in the history."""
 
     snapshot: Snapshot
-    runs: int  # how many propagations came before it
+    replaced_bytes: int  # of the tracked masks that were replaced before it
 
 
 class Project:
-    """An edit is on disk before it is answered, and one that fails changes nothing. One thread makes them.
+    """An `Editor` with an undo history and in and out points, which is saved as it changes.
 
-    All that is known of the objects is in `editor`.
+    An edit is on disk before it is answered, and one that fails changes nothing. One thread makes all edits.
     """
 
     def __init__(self, editor: Editor, output: Path) -> None:
@@ -56,7 +55,8 @@ class Project:
         self.cuts = Cuts(self.video, self.progress.settings.get("cuts", {}))
         self.undoable = deque[_Step](maxlen=_UNDONE_STEPS)
         self.redoable = deque[_Step]()
-        self._runs = 0
+        self._replaced_bytes = 0
+        self._lacks_models = False  # whether the editor has begun to track without them
         self._edited = dict.fromkeys(reversed([*editor.table.marks]))  # frames, the latest last
 
     def close(self) -> None:
@@ -82,43 +82,18 @@ class Project:
         self.save_cuts()
 
     def save_cuts(self) -> None:
-        """Save them as far as they are known."""
+        """Save the cuts that are known so far."""
         self.progress.set("cuts", self.cuts.to_json())
 
-    def start_from(self, masks: Path, frame: int | None, span: range) -> bool:
-        """Take in the user's own masks. Returns False if an earlier start has, since they may be edited."""
-        objects, edits = read_edits({frame: masks}, open_video(self.video, frames=span))
-        edits = [edit._replace(frame=span[edit.frame]) for edit in edits]
-        if max(objects.ids) > MOST_ID:
-            raise InputError(
-                f"{masks}: has the id {max(objects.ids)}, but the page takes ids up to {MOST_ID}"
-            )
-        digest = hashlib.sha256(repr(edits).encode()).hexdigest()
-        taken = self.progress.settings.get("started_from", [])
-        table = self.editor.table
-        if digest in taken and table.marks:
-            return False
-        for object_id, says, at in (edit for edit in edits if table.mark(edit.object_id, edit.frame)):
-            shown = self.editor.labels(at, OWN_IDS) == object_id
-            if not isinstance(says, Mark) or not np.array_equal(says.mask.array(self.video.size), shown):
-                raise InputError(
-                    f"{masks}: differs from the saved marks of object {object_id} on frame {at}; "
-                    "leave out MASK to go on with them, or give another output folder"
-                )
-        unused = [] if table.marks else [Edit(key, Drop.OBJECT) for key in table.ids]
-        names = [Edit(key, name) for key, name in objects.names.items() if key not in table.marked_frames]
-        self._apply(
-            [*unused, *names, *(edit for edit in edits if not table.mark(edit.object_id, edit.frame))]
-        )
-        self.progress.set("started_from", [*taken, digest])
-        self.undoable.clear()
-        return True
+    def set_palette(self, palette: np.ndarray) -> None:
+        """Set the (256, 3) uint8 colours of indexed exports."""
+        self.progress.set("palette", palette.ravel().tolist())
 
     def add_object(self) -> int:
-        """A new object's id. It is saved with its first mark."""
+        """Add an object, and return its id. It is saved with its first mark."""
         if (key := min(set(range(1, MOST_ID + 2)) - self.editor.table.names.keys())) > MOST_ID:
             raise InputError(f"there are {MOST_ID} objects, which is the limit; remove one")
-        self._apply([Edit(key, "")])
+        self.apply([Edit(key, "")])
         return key
 
     def edit(self, edits: Sequence[Edit]) -> None:
@@ -135,28 +110,57 @@ class Project:
         if edits := [
             one for one in edits if one.says is not Drop.MARK or table.mark(one.object_id, one.frame)
         ]:
-            self._apply(edits)
+            self.apply(edits)
+
+    def apply(self, edits: Sequence[Edit]) -> None:
+        """Make any edits, unchecked, as one step of the history."""
+        before = self.editor.snapshot()
+        self.editor.apply(edits)
+        self._commit(before, self.undoable)
+        self.redoable.clear()
+
+    def outdate(self, frames: Iterable[int]) -> None:
+        """Put tracked frames out of date, as one step of the history. Their masks stay until replaced."""
+        before = self.editor.snapshot()
+        self.editor.tracked = _outdated(before, frames)
+        self.editor.forget_work()
+        self._commit(before, self.undoable)
+        self.redoable.clear()
+
+    def outdate_modelless(self) -> bool:
+        """Put the frames that were tracked without models out of date, and return whether there were any."""
+        if not (frames := self.progress.settings.get("without_models")):
+            return False
+        for history in (self.undoable, self.redoable):
+            for place, (snapshot, replaced_bytes) in enumerate(list(history)):
+                history[place] = _Step(Snapshot(snapshot.table, _outdated(snapshot, frames)), replaced_bytes)
+        self.editor.tracked = _outdated(self.editor.snapshot(), frames)
+        self.editor.forget_work()
+        self._lacks_models = False
+        self.progress.save(self.editor.tracked)
+        self.progress.set("without_models", [])
+        return True
 
     def undo(self) -> int | None:
         """Take the last edit back, and the masks that came of it. Returns its frame, if it has just one."""
         return self._revert(self.undoable, self.redoable)
 
     def redo(self) -> int | None:
-        """The opposite of `undo`."""
+        """Make the last undone edit again. Returns its frame, if it has just one."""
         return self._revert(self.redoable, self.undoable)
 
     def labels(self, frame: int) -> np.ndarray | None:
-        """(H, W) uint8 ids, or None for a frame that never had any. Any thread may ask."""
+        """Return a frame's (H, W) uint8 ids, or None if it never had any. Any thread may call this."""
         is_known = frame in self.editor.tracked or frame in self._edited
         return self.editor.labels(frame, OWN_IDS) if is_known else None
 
     def lacks_mask(self, edit: Edit) -> bool:
-        """Whether an edit corrects a mask that tracking has yet to bring to its frame."""
+        """Return whether an edit corrects a mask that tracking has yet to bring to its frame."""
         self.editor.reach = self._reach_of(edit.frame, self.span)
         return self.editor.lacks_mask(edit)
 
     def outward(self, span: range) -> list[int]:
-        """The frames of a span in the order of work: onwards from the last edit, and then back from it."""
+        """List a span's frames in the order of work: onwards from the last edit, and then back from it."""
         latest = next(reversed(self._edited), span.start)
         marked = [frame for frame in self.editor.table.marks if frame in span]
         origin = min(marked, key=lambda frame: abs(frame - latest), default=span.start)
@@ -167,7 +171,6 @@ class Project:
         editor = self.editor
         if not editor.table.marks:
             raise InputError("nothing is marked yet; drag a box around an object first")
-        self._runs += 1
         with editor.footage.reading():
             for frame in frames:
                 if editor.is_fresh(frame):
@@ -176,21 +179,34 @@ class Project:
                 if not any(marked in editor.reach for marked in editor.table.marks):
                     raise InputError("nothing is marked in this shot; drag a box in it, or clear in and out")
                 for reached in editor.steps_to(frame):
-                    self.progress.save(editor.tracked)
+                    self._save_frame(reached)
                     yield reached
 
     def confidence(self) -> dict[int, np.ndarray]:
-        """(T,) of each object; NaN where it was not followed. Any thread may ask."""
+        """Return each object's (T,) confidence, NaN where it was not tracked. Any thread may call this."""
         table = self.editor.table
         scores = {key: np.full(len(self.video), np.nan) for key in table.marked_frames}
         for frame, tracked in self.editor.tracked.copy().items():
-            for key, score in zip(tracked.basis.ids, np.asarray(tracked.estimate.confidence), strict=True):
+            ids = tracked.followed(table)
+            for key, score in zip(ids, np.asarray(tracked.estimate.confidence), strict=True):
                 if key in scores:
-                    scores[key][frame] = 1 if table.mark(key, frame) else score
+                    scores[key][frame] = mark.confidence if (mark := table.mark(key, frame)) else score
         return scores
 
+    def stale_frames(self) -> dict[int, np.ndarray]:
+        """Return each object's (T,) flags of masks that are out of date. Any thread may call this."""
+        table = self.editor.table
+        flags = {key: np.zeros(len(self.video), bool) for key in table.marked_frames}
+        for frame, tracked in self.editor.tracked.copy().items():
+            if not tracked.is_fresh(table):
+                stale = tracked.basis.stale_objects(table, frame)
+                for key in flags.keys() & tracked.followed(table):
+                    is_unfinished = not stale  # One of two sweeps has come by.
+                    flags[key][frame] = (key in stale or is_unfinished) and not table.mark(key, frame)
+        return flags
+
     def worst_frames(self) -> list[tuple[int, int]]:
-        """Where a correction would help most, and of which object; none until the span is all fresh."""
+        """List the frames and objects where a correction would help most, once the span is up to date."""
         span = self.span
         if not all(map(self.editor.is_fresh, span)):
             return []
@@ -201,14 +217,14 @@ class Project:
         found = frames_to_correct(torch.from_numpy(scores), given, _WORST_FRAMES, list(confidence))
         return [(span.start + frame, frame.object_id) for frame in found]
 
-    def digest(self, reach: range) -> str:
-        """It changes with any mark on those frames, and with the names of their objects."""
-        table = self.editor.table.within(reach)
+    def digest(self, frames: range) -> str:
+        """Return a hash of the marks on `frames`, and of the names of their objects."""
+        table = self.editor.table.within(frames)
         described = json.dumps([digests_of(table), sorted(table.given_names.items())])
         return hashlib.sha256(described.encode()).hexdigest()
 
     def _reach_of(self, frame: int, span: range) -> range:
-        """The frames whose marks count: with in and out points, those of the shots that these touch.
+        """Return the frames whose marks count for `frame`: the shots that the in and out points touch.
 
         A frame that was tracked as part of one shot stays so, when the points are cleared or moved apart.
         """
@@ -222,11 +238,15 @@ class Project:
     def _shows(self, edit: Edit) -> bool:
         return bool((self.editor.labels(edit.frame, OWN_IDS) == edit.object_id).any())
 
-    def _apply(self, edits: Sequence[Edit]) -> None:
-        before = self.editor.snapshot()
-        self.editor.apply(edits)
-        self._commit(before, self.undoable)
-        self.redoable.clear()
+    def _save_frame(self, frame: int) -> None:
+        """Save a frame that was just tracked, after noting whether the models were missing."""
+        self._lacks_models |= models_are_missing()
+        if self._lacks_models and frame not in (poor := self.progress.settings.get("without_models", [])):
+            self.progress.set("without_models", [*poor, frame])
+        old = self.progress.tracked.get(frame)
+        if old is not None and old is not self.editor.tracked.get(frame):
+            self._replaced_bytes += len(old.outlines) + len(old.estimate.content)
+        self.progress.save(self.editor.tracked)
 
     def _revert(self, source: deque[_Step], target: deque[_Step]) -> int | None:
         if not source:
@@ -248,13 +268,24 @@ class Project:
             raise
         with contextlib.suppress(OSError):  # The edit stands. The next propagation tries again, and tells.
             self.progress.save(editor.tracked)
-        history.append(_Step(before, self._runs))
-        for place, (snapshot, runs) in enumerate(list(history)):
-            if runs < self._runs - _UNDONE_RUNS:
-                history[place] = _Step(Snapshot(snapshot.table, {}), runs)
+        for place, (snapshot, replaced_bytes) in enumerate(list(history)):
+            if self._replaced_bytes - replaced_bytes > _UNDONE_BYTES:
+                history[place] = _Step(Snapshot(snapshot.table, {}), replaced_bytes)
+        history.append(_Step(before, self._replaced_bytes))
         frames = _changed_frames(before.table, editor.table)
         self._edited = dict.fromkeys([*(frame for frame in self._edited if frame not in frames), *frames])
         return list(frames)
+
+
+def _outdated(state: Snapshot, frames: Iterable[int]) -> dict[int, Tracked]:
+    """Return a state's tracked frames, with `frames` recorded as made from no marks, and so out of date."""
+    tracked = dict(state.tracked)
+    bases: dict[object, Basis] = {}
+    for frame in tracked.keys() & frames:
+        old = tracked[frame]
+        kept = old.basis.reach, tuple(old.followed(state.table))
+        tracked[frame] = old._replace(basis=bases.setdefault(kept, Basis(ObjectTable(), *kept)))
+    return tracked
 
 
 def _changed_frames(old: ObjectTable, new: ObjectTable) -> set[int]:

@@ -4,6 +4,7 @@ import asyncio
 from concurrent.futures import Future
 from importlib.resources import files
 from pathlib import PurePath
+from urllib.parse import quote
 
 import numpy as np
 from starlette.applications import Starlette
@@ -23,8 +24,8 @@ from stv_torch.errors import InputError
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
 
-def application(session: Session, token: str) -> ASGIApp:
-    """The page of one session."""
+def application(session: Session, token: str, challenge: str = "") -> ASGIApp:
+    """Build the web application of one session. link.py explains the `challenge`."""
     previews = Previews(session.video)
     static = {file.name: file.read_bytes() for file in (files("stv_torch.annotate") / "static").iterdir()}
 
@@ -55,7 +56,7 @@ def application(session: Session, token: str) -> ASGIApp:
         return Response(runs.pack(ids), headers=headers, media_type="application/octet-stream")
 
     def matte(request: Request) -> Response:
-        """Of one object, or of all for the id 0."""
+        """Answer with the matte of one object, or of all objects for the id 0."""
         frame = frame_of(request)
         key = request.path_params["object"]
         if (ids := session.project.labels(frame)) is None:
@@ -67,11 +68,13 @@ def application(session: Session, token: str) -> ASGIApp:
     def download(request: Request) -> Response:
         if (progress := session.progress) is not None and progress.doing == "exporting":
             raise InputError("an export is being written; download when it has ended")
-        number = request.path_params["number"]
-        headers = {"content-disposition": f'attachment; filename="stv-export-{number}.zip"'}
-        return StreamingResponse(
-            session.exports.archive(number), headers=headers, media_type="application/zip"
-        )
+        name, pieces = session.exports.archive(request.path_params["number"])
+        headers = {"content-disposition": f"attachment; filename*=UTF-8''{quote(name)}"}
+        return StreamingResponse(pieces, headers=headers, media_type="application/zip")
+
+    async def prepare(request: Request) -> Response:
+        session.prepare(frame_of(request))
+        return Response(status_code=204)
 
     async def command(request: Request) -> Response:
         try:
@@ -81,7 +84,7 @@ def application(session: Session, token: str) -> ASGIApp:
         if not isinstance(body, dict):
             raise InputError("the request must be a JSON object")
         work = commands.parse(session, request.path_params["name"], body)
-        answer = await asyncio.wrap_future(session.submit(work))
+        answer = await asyncio.wrap_future(session.submit_command(work))
         if isinstance(answer, Future):  # The command has become a job.
             answer = await asyncio.wrap_future(answer)
         return JSONResponse({**describe(session), "answer": answer})
@@ -96,8 +99,10 @@ def application(session: Session, token: str) -> ASGIApp:
         Route("/api/mask/{frame:int}", mask),
         Route("/api/matte/{frame:int}/{object:int}", matte),
         Route("/api/download/{number:int}", download),
+        Route("/api/prepare/{frame:int}", prepare, methods=["POST"]),
         Route("/api/{name}", command, methods=["POST"]),
         Route("/{name}", file),
     ]
     handlers = dict.fromkeys((*FAULTS, Exception), fault)
-    return Guard(Starlette(routes=[Mount(f"/{token}", routes=routes)], exception_handlers=handlers), token)
+    app = Starlette(routes=[Mount(f"/{token}", routes=routes)], exception_handlers=handlers)
+    return Guard(app, token, challenge)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import secrets
 import socket
 import subprocess
 import sys
@@ -11,13 +10,17 @@ from pathlib import Path
 
 import uvicorn
 
+from stv_torch.annotate.link import Start, last_start, new_token, write_private
 from stv_torch.annotate.routes import application
 from stv_torch.annotate.session import Session
 from stv_torch.errors import InputError
 
 
-def listen(port: int) -> socket.socket:
-    """A socket on the loopback address. Port 0 is any free one."""
+def listen(port: int, output: Path | None = None) -> socket.socket:
+    """Listen on the loopback address. Port 0 is that of the last start in `output`, or any free one."""
+    if port == 0 and output is not None and (last := last_start(output)) is not None:
+        with contextlib.suppress(InputError, OverflowError):
+            return listen(last.port)
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
@@ -30,11 +33,12 @@ def listen(port: int) -> socket.socket:
 def serve(
     session: Session, listener: socket.socket, announce: Callable[[str], None], *, browser: bool
 ) -> None:
-    """Answer until Ctrl-C."""
-    token = secrets.token_urlsafe(24)
-    link = f"http://127.0.0.1:{listener.getsockname()[1]}/{token}/"
+    """Serve the page until Ctrl-C."""
+    port = listener.getsockname()[1]
+    token, challenge = new_token(session.output, Start(port, session.key))
+    link = f"http://127.0.0.1:{port}/{token}/"
     config = uvicorn.Config(
-        application(session, token),
+        application(session, token, challenge),
         log_level="error",
         lifespan="off",
         ws="none",
@@ -50,30 +54,26 @@ def serve(
 
 
 def _open(path: Path) -> None:
-    """In a process of its own, since `webbrowser` waits for some browsers to end."""
+    """Start the browser in a process of its own, since `webbrowser` waits for some browsers to end."""
     command = [sys.executable, "-I", "-m", "webbrowser", "-t", path.as_uri()]
     quiet = subprocess.DEVNULL
     subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)
 
 
 def _has_screen() -> bool:
-    """Without one, Python would start a text browser in the terminal."""
+    """Return whether there is a display. Without one, Python would start a text browser in the terminal."""
     return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
 
 
 @contextlib.contextmanager
 def _forwarding(folder: Path, link: str) -> Iterator[Path]:
-    """A private file that leads to the link. Every user can read a browser's command line.
+    """Make a private file that leads to the link, since every user can read a browser's command line.
 
     It is not in the temporary folder, which Ubuntu's browsers cannot see.
     """
     path = folder.absolute() / ".link.html"
-    path.unlink(missing_ok=True)
     try:
-        with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            if os.name == "posix" and path.stat().st_mode & 0o077:
-                raise PermissionError("this file system keeps nothing private")
-            file.write(f'<!doctype html><meta http-equiv="refresh" content="0; url={link}">')
+        write_private(path, f'<!doctype html><meta http-equiv="refresh" content="0; url={link}">')
         yield path
     finally:
         path.unlink(missing_ok=True)

@@ -29,7 +29,7 @@ _GOLDEN_SHARE = 0.618  # Of the hue circle, between further colours.
 
 
 def colours_of(ids: Sequence[int]) -> dict[int, list[int]]:
-    """RGB by id. Objects 1 to 12 always have their own, and higher ids first take those that are left."""
+    """Choose each id's RGB. Objects 1 to 12 have fixed colours, and higher ids first take unused ones."""
     free = [colour for key, colour in enumerate(_COLOURS, 1) if key not in ids]
     colours = {}
     for key in ids:
@@ -39,16 +39,20 @@ def colours_of(ids: Sequence[int]) -> dict[int, list[int]]:
 
 
 def describe(session: Session) -> dict[str, Any]:
-    """Any thread may ask."""
+    """Return the page's state. Any thread may call this."""
     revision = session.revision  # Read first, so that a change during the rest is fetched again.
     project = session.project
     video = project.video
     table = project.editor.table
     colours = colours_of(table.ids)
     confidence = project.confidence()
+    stale = project.stale_frames()
+    tracked = project.editor.tracked.copy()
+    nothing = np.empty(0)
     span = project.span
     grow, feather = session.exports.edge
     return {
+        "key": session.key,
         "revision": revision,
         "title": readable(video.path.name if video.path else "video"),
         "output": readable(session.output.absolute()),
@@ -58,10 +62,15 @@ def describe(session: Session) -> dict[str, Any]:
         "aspect": float(video.pixel_aspect),
         "rate": float(len(video) / video.times[-1]),
         "objects": [
-            {"colour": colours[key], **_object(table, key, confidence.get(key, np.empty(0)))}
+            {
+                **_object(table, key, confidence.get(key, nothing)),
+                "colour": colours[key],
+                "stale": _text(stale.get(key, nothing)),
+            }
             for key in table.ids
         ],
         "fresh": _text(np.array([project.editor.is_fresh(frame) for frame in range(len(video))])),
+        "anchors": sorted(frame for frame, own in tracked.items() if own.estimate.is_anchor),
         "span": [span.start, span[-1]],
         "cuts": project.cuts.frames,
         "job": (progress := session.progress) and progress._asdict(),

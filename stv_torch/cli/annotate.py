@@ -37,7 +37,10 @@ def annotate(
         str | None, Option(metavar="A:B", help="Set the in point at A, and the out point just before B.")
     ] = None,
     port: Annotated[
-        int, Option(metavar="N", min=0, max=65535, show_default=False, help="By default, any free one.")
+        int,
+        Option(
+            metavar="N", min=0, max=65535, show_default=False, help="By default, the last one if it is free."
+        ),
     ] = 0,
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the link.")] = False,
     preset: options.Preset = None,
@@ -59,6 +62,7 @@ def annotate(
         raise InputError(f"{mask}: no such file or folder; check the path")
     from stv_torch.annotate.serving import listen, serve
     from stv_torch.annotate.session import Session
+    from stv_torch.annotate.starting import start_from
     from stv_torch.core.devices import resolve_device
     from stv_torch.io.exports.locking import sole_writer
     from stv_torch.io.video.excerpts import checked_range, parse_range
@@ -91,13 +95,13 @@ def annotate(
                 folder_lock.enter_context(sole_writer(output))
             predictor = VideoPredictor(**settings, device=device)
             span = checked_range(parse_range(frames), source.numbers)
-            listener = page.enter_context(listen(port))
+            listener = page.enter_context(listen(port, output))
             prepare_page_folder(output, source, saved, has_mask=mask is not None)
             session = page.enter_context(Session(predictor, source, output))
             session.submit(lambda: record_page(session.project.editor, session.project.prompts)).result()
         project = session.project
         if frames is not None:
             session.submit(lambda: project.set_span(span)).result()
-        if mask is not None and not session.submit(lambda: project.start_from(mask, frame, span)).result():
+        if mask is not None and not session.submit(lambda: start_from(project, mask, frame, span)).result():
             note(f"{mask} was taken in at an earlier start. Going on from the saved prompts.")
         serve(session, listener, announce, browser=not no_browser)

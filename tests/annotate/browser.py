@@ -2,11 +2,19 @@
 
 import contextlib
 import shutil
+import time
 
 import numpy as np
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome")
 _MARGIN = 12  # around a frame that is fitted to the canvas
+
+
+def soon(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 def chromium():
@@ -115,6 +123,12 @@ class Hand:
         box = self.page.locator("#timeline").bounding_box()
         step = (box["width"] - 16) / count
         return self.colours("timeline", box["x"] + 8 + frame * step, box["y"] + 32 + 28 * row, int(step))
+
+    def colours_of_ruler(self, frame, count):
+        """(W, 3) RGB along the foot of one frame's part of the ruler."""
+        box = self.page.locator("#timeline").bounding_box()
+        step = (box["width"] - 16) / count
+        return self.colours("timeline", box["x"] + 8 + frame * step, box["y"] + 17, int(step))
 
     def colours(self, canvas, x, y, width):
         script = """async ([id, x, y, width]) => {

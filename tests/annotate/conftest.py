@@ -7,11 +7,12 @@ import pytest
 import uvicorn
 
 import stv_torch as stv
+from stv_torch import presets
 from stv_torch.annotate.routes import application
 from stv_torch.annotate.serving import listen
 from stv_torch.annotate.session import Session
 from stv_torch.io.video.sources import open_video
-from tests.annotate.browser import chromium, new_browser, new_page
+from tests.annotate.browser import Hand, chromium, new_browser, new_page
 from tests.annotate.client import Client
 from tests.scenes import TWO, scene, write_video
 
@@ -24,12 +25,13 @@ def movie(tmp_path_factory):
 
 
 @pytest.fixture
-def served(movie, tmp_path, light_presets):
-    """Serves a video from this process, into the folder `out`."""
+def served(movie, tmp_path, light_presets, monkeypatch):
+    """Serves a video from this process, into the folder `out`. Boxes and clicks are answered from colours."""
+    monkeypatch.setattr(presets, "load_sam", lambda *_: None)
 
     @contextlib.contextmanager
-    def serve(video=movie[0]):
-        predictor = stv.VideoPredictor(preset="fast", device="cpu")
+    def serve(video=movie[0], preset="fast"):
+        predictor = stv.VideoPredictor(preset=preset, device="cpu")
         with (
             listen(0) as listener,
             Session(predictor, open_video(video, quick=True), tmp_path / "out") as session,
@@ -46,8 +48,9 @@ def served(movie, tmp_path, light_presets):
 
 
 @pytest.fixture
-def client(served):
-    with served() as client:
+def client(served, request):
+    """A test may give a preset as its parameter."""
+    with served(preset=request.param) if hasattr(request, "param") else served() as client:
         yield client
 
 
@@ -65,3 +68,8 @@ def page(browser):
     with new_page(browser) as (page, errors):
         yield page
     assert not errors
+
+
+@pytest.fixture
+def hand(page):
+    return Hand(page, (64, 96))

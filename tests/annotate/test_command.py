@@ -1,9 +1,12 @@
+import hmac
+import os
 import signal
 import sys
 import time
 
 import pytest
 
+from stv_torch.annotate.link import Start, new_token
 from stv_torch.annotate.serving import listen
 from tests.annotate.client import Client, program
 
@@ -22,6 +25,17 @@ def test_a_port_in_use_and_a_missing_video_are_one_line(stv_cli, movie, tmp_path
     assert (status, err.count("\n"), "leave out --port" in err) == (2, 1, True)
     assert stv_cli("annotate", tmp_path / "none.mp4", "-o", tmp_path / "out")[0] == 2
     assert not (tmp_path / "out").exists()
+
+
+def test_a_start_follows_only_from_a_private_file_on_the_same_port(tmp_path):
+    def follows(port):
+        token, challenge = new_token(tmp_path, Start(port, "key"))
+        return hmac.digest(b"key", challenge.encode(), "sha256").hex().startswith(token)
+
+    (tmp_path / "prompts").mkdir()
+    assert [follows(port) for port in (8001, 8001, 8002, 8002)] == [False, True, False, True]
+    (tmp_path / "prompts/.last-start.json").chmod(0o644)
+    assert os.name != "posix" or not follows(8002)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for a browser is a shell script")

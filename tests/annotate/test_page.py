@@ -1,8 +1,9 @@
+import contextlib
 import json
 import threading
 import time
 import zipfile
-from itertools import combinations
+from itertools import combinations, islice
 from unittest import mock
 
 import numpy as np
@@ -10,12 +11,12 @@ import pytest
 from skimage.color import deltaE_ciede2000, rgb2lab
 
 from stv_torch.annotate import downloads
+from stv_torch.annotate.exports import Exports
 from stv_torch.demo import demo_clip
-from stv_torch.io.exports.formats import Export
 from stv_torch.models import hub
 from stv_torch.models.catalogue import RESNET
-from stv_torch.run.sweeps.sweep import Sweep
-from tests.annotate.browser import Hand
+from stv_torch.run.editing.editor import Editor
+from tests.annotate.browser import Hand, soon
 from tests.annotate.client import Client, program
 from tests.scenes import TWO, iou, read_masks, scene, write_indexed, write_video
 
@@ -24,28 +25,16 @@ OPTIONS = ("--no-browser", "--preset", "fast")
 
 
 @pytest.fixture
-def hand(page):
-    return Hand(page, (64, 96))
-
-
-@pytest.fixture
 def steps(monkeypatch):
     """Counts the frames that a server in this process tracks."""
-    monkeypatch.setattr(Sweep, "put", put := mock.create_autospec(Sweep.put, side_effect=Sweep.put))
-    return put
+    monkeypatch.setattr(Editor, "_keep", keep := mock.create_autospec(Editor._keep, side_effect=Editor._keep))
+    return keep
 
 
 def box_both(hand, truth):
     hand.box(truth[0] == 1)
     hand.keys("n")
     hand.box(truth[0] == 2)
-
-
-def soon(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def test_from_boxes_to_exported_masks_across_a_reload_and_a_kill(page, tmp_path):
@@ -92,10 +81,16 @@ def test_from_boxes_to_exported_masks_across_a_reload_and_a_kill(page, tmp_path)
         assert page.get_by_label("Name").first.input_value() == NAME
         assert page.locator("img").count() == 1
     page.get_by_role("alert").get_by_text("run the same command again").wait_for()
+    assert "Server gone" in page.locator("#saved").inner_text()
+    page.locator("#error").get_by_label("Dismiss").click()
+    page.wait_for_event("requestfailed")
+    hand.colour_at(sky)  # This waits for a repaint.
+    assert not page.locator("#error").is_visible()
 
+    old_link = link
     with program(video, out, *OPTIONS) as (_, link):
-        page.goto(link)
-        hand.wait_for_frame(0)
+        page.locator("#saved", has_text="saved").wait_for()
+        assert page.url == link and Client(old_link).request("api/state")[0] == 403
         assert all(
             np.array_equal(Client(link).mask(frame), mask)
             for frame, mask in zip((0, 6, 9), before, strict=True)
@@ -164,7 +159,10 @@ def test_a_restart_keeps_tracked_masks_confidence_and_clicks(hand, served, movie
         hand.keys("k")
         hand.finish()
         before = client.masks(), client.fresh(), client.state()["objects"]
-    assert before[1] == [0, 6]
+        anchors = client.state()["anchors"]
+        ticks = [frame for frame in range(8) if [126, 231, 135] in hand.colours_of_ruler(frame, 8).tolist()]
+        assert ticks == anchors != []
+    assert {0, 6} <= set(before[1]) and 4 not in before[1]
     with served() as client:
         hand.open(client.link)
         assert (client.masks(), client.fresh(), client.state()["objects"]) == before
@@ -204,12 +202,12 @@ def test_a_dab_corrects_the_object_and_a_second_box_asks(hand, client, movie):
             hand.keys("Control+z", "Control+z")
 
 
-@pytest.mark.parametrize("way_out", ["pointer", "Enter", "Escape"])
+@pytest.mark.parametrize("way_out", ["click", "Enter", "Escape"])
 def test_keys_are_shortcuts_again_after_a_name(hand, client, way_out):
     hand.open(client.link)
     hand.page.get_by_label("Name").click()
     hand.page.keyboard.type("dead ant")
-    hand.page.mouse.move(*hand.place((50, 30))) if way_out == "pointer" else hand.keys(way_out)
+    hand.scrub(0, 8) if way_out == "click" else hand.keys(way_out)
     hand.keys("d")
     hand.drag((50, 30), (60, 30))
     assert client.state()["objects"][0]["name"] == ("object 1" if way_out == "Escape" else "dead ant")
@@ -233,6 +231,7 @@ def test_twelve_objects_have_their_own_colours_and_names(hand, client):
     client.do("rename", object=8, name=NAME[:20])
     soon(lambda: NAME[:20] in hand.page.evaluate("[...written]"))
     assert {f"object {key}" for key in range(1, 13)} <= set(hand.page.evaluate("[...written]"))
+    hand.keys("b")  # The brush's ring would cover an outline.
     mask = client.mask(0)
     outlines = [hand.colour_at(np.argwhere(mask == key)[-1, ::-1]) for key in range(1, 13)]
     assert min(deltaE_ciede2000(*pair) for pair in combinations(rgb2lab(np.uint8(outlines)), 2)) > 20
@@ -260,14 +259,23 @@ def test_a_stopped_export_and_an_outdated_one_say_so(hand, client, movie, tmp_pa
     hand.open(client.link)
     hand.box(movie[1][0] == 1)
     with monkeypatch.context() as slow:
-        add = Export.add
-        slow.setattr(Export, "add", lambda *given: (add(*given), time.sleep(0.5)))
+        write = Exports.write
+
+        def stalling(*given):
+            with contextlib.closing(write(*given)) as counts:
+                yield from islice(counts, 3)
+                while True:
+                    time.sleep(0.02)
+                    yield 2
+
+        slow.setattr(Exports, "write", stalling)
         hand.press("Export…")
+        hand.page.get_by_label("Binary PNG").check()
         hand.press("Export")
-        soon(lambda: (out / "00000.png").exists())
+        hand.wait_for_hint("Exporting: 2 of 8")
         hand.keys("Escape")
         hand.page.get_by_text("The export was stopped").wait_for()
-    assert not list(out.glob("*.png"))
+    assert [path.name for path in out.iterdir()] == ["prompts"]
     hand.export("binary")
     sign = hand.page.locator("#exports b:visible")
     assert (sign.count(), (out / "OUT-OF-DATE.txt").exists()) == (0, False)
@@ -313,7 +321,7 @@ def test_a_video_is_worked_through_shot_by_shot(hand, served, tmp_path, steps):
     video, truth = scene(12, movers=[(1, *TWO[0][1:])])
     video[6:] = video[6:, ::-1, :, ::-1] // 2 + 100
     truth[6:] = truth[6:, ::-1]
-    with served(video) as client:
+    with served(video, "paper") as client:
         hand.open(client.link)
         soon(lambda: [95, 224, 255] in hand.colours_of_lane(6, 12).tolist())
         assert client.state()["cuts"] == [6]
@@ -368,7 +376,7 @@ def test_it_starts_from_the_users_masks_but_only_once(hand, movie, tmp_path, stv
     video, truth = movie
     out = tmp_path / "out"
     given = write_indexed(tmp_path / "mask.png", truth[3]), "--frame", "3"
-    with program(video, out, *given, *OPTIONS) as (_, link):
+    with program(video, out, *given, "--no-browser", "--preset", "paper") as (_, link):
         hand.open(link, 3)
         assert np.array_equal(Client(link).mask(3), truth[3])
         hand.keys("d")
@@ -406,7 +414,7 @@ def test_an_export_is_downloaded(hand, client, movie, tmp_path):
 def test_the_models_download_shows_and_can_be_tried_again(hand, served, movie, tmp_path, monkeypatch):
     arrives = threading.Event()
 
-    def slow_download():
+    def slow_download(_):
         with hub._progress(RESNET) as listener:
             listener(RESNET, 12_000_000)
             arrives.wait(60)

@@ -1,4 +1,5 @@
 import base64
+import contextlib
 import errno
 import json
 import os
@@ -13,9 +14,12 @@ import pytest
 
 import stv_torch as stv
 from stv_torch.annotate import previews, session
+from stv_torch.annotate.project import Project
+from stv_torch.annotate.starting import start_from
 from stv_torch.io.exports.formats import FORMATS
+from stv_torch.run.intervals.method import Pass
 from stv_torch.run.sweeps.sweep import Sweep
-from tests.scenes import iou, read_masks, scene, write_frames, write_video
+from tests.scenes import iou, read_masks, scene, write_frames, write_indexed, write_video
 
 FIRST, SECOND = [[7, 5], [28, 26]], [[65, 37], [86, 58]]
 NAME = '<img src=x onerror="alert(1)"> ../猫'
@@ -35,6 +39,9 @@ def saved(tmp_path):
     return {path.name: path.read_bytes() for path in (tmp_path / "out/prompts").glob("*.json")}
 
 
+@pytest.mark.parametrize(
+    "client", ["paper"], indirect=True
+)  # The others weigh a guessed mask less than a file's.
 def test_the_saved_prompts_give_segment_the_pages_masks(client, movie, tmp_path, stv_cli):
     mark_both(client)
     client.do("rename", object=2, name=NAME)
@@ -48,7 +55,7 @@ def test_the_saved_prompts_give_segment_the_pages_masks(client, movie, tmp_path,
     assert min(iou(exported == key, movie[1] == key) for key in (1, 2)) > 0.7
     out = tmp_path / "out"
     status, _, err = stv_cli(
-        "segment", movie[0], out / "prompts", "-o", out, "--preset", "fast", "--device", "cpu"
+        "segment", movie[0], out / "prompts", "-o", out, "--preset", "paper", "--device", "cpu"
     )
     assert (status, "warning: " + str(out) in err, saved(tmp_path)) == (0, False, prompts)
     assert np.array_equal(read_masks(out), exported)
@@ -90,6 +97,16 @@ def test_prompts_of_an_earlier_release_open(served, tmp_path):
         assert np.array_equal(client.mask(2), np.pad(np.ones((10, 20)), ((5, 33), (8, 36))))
 
 
+def test_a_mask_that_an_earlier_release_took_in_is_known(tmp_path):
+    video, truth = scene(4)
+    editor = stv.VideoPredictor(preset="paper").init_state(video)["_editor"]
+    with contextlib.closing(Project(editor, tmp_path / "out")) as project:
+        project.progress.set(
+            "started_from", ["52d92d18a4300618de94878f8d1ad26b1c66eb12e8ced676760f00563bf6399a"]
+        )
+        assert not start_from(project, write_indexed(tmp_path / "mask.png", truth[0]), None, range(4))
+
+
 def test_prompts_of_version_2_open_whole(served, tmp_path):
     """The fixture was made on this scene, in a shot of five frames. It must never change."""
     shutil.copytree(Path(__file__).parents[1] / "fixtures/prompts-v2", tmp_path / "out/prompts")
@@ -119,7 +136,7 @@ def test_prompts_of_version_2_open_whole(served, tmp_path):
 def test_work_between_two_marks_is_saved_before_both_sweeps_have_met(served, monkeypatch):
     video, truth = scene(12, movers=[(1, (210, 60, 50), (8, 6), (1, 0))])
     monkeypatch.setattr(Sweep, "put", put := mock.create_autospec(Sweep.put, side_effect=Sweep.put))
-    with served(video) as client:
+    with served(video, "paper") as client:
         for frame in (11, 0):
             client.do("box", frame=frame, object=1, points=[[7 + frame, 5], [28 + frame, 26]])
         client.do("propagate")
@@ -128,7 +145,7 @@ def test_work_between_two_marks_is_saved_before_both_sweeps_have_met(served, mon
         client.do("stop")
     done = {(call.args[0].step, call.args[1]) for call in put.call_args_list if 0 < call.args[1] < 11}
     put.reset_mock()
-    with served(video) as client:
+    with served(video, "paper") as client:
         assert iou(client.mask(8), truth[8]) > 0.8
         client.finish("propagate")
         assert len(client.fresh()) == 12 and iou(np.array(client.masks()), truth) > 0.8
@@ -166,7 +183,7 @@ def test_a_long_absence_and_whole_masks_need_no_tracking(served, tmp_path, monke
     video, truth = scene(16)
     folder = write_frames(tmp_path / "frames", video)
     write_frames(tmp_path / "masks", truth * 255)
-    monkeypatch.setattr(Sweep, "put", None)
+    monkeypatch.setattr(Pass, "_fill", None)
     with mock.patch("stv_torch.annotate.serving.serve"):
         assert (
             stv_cli("annotate", folder, tmp_path / "masks", "-o", tmp_path / "out", "--frames", "0:4")[0] == 0
@@ -348,7 +365,9 @@ def test_bad_requests_get_a_line_and_change_nothing(client, tmp_path):
         ],
         "box": [{}, {"points": [[9, 9], [2, 2]]}],
         "rename": [{"name": name} for name in (" ", "a" * 101, "_background_", "\ud800", "a\0", 3)],
-        "export": [{"formats": value} for value in ([], ["../x"], "indexed", [[]])],
+        "export": [{"formats": value} for value in ([], ["../x"], "indexed", [[]])]
+        + [{"formats": ["indexed"], "objects": value} for value in ([], ["1"], 1)],
+        "shot": [{"frame": 8}],
         "absent": [{"until": 8}, {"frame": 3, "until": 2}, {"until": None}],
         "span": [{"until": 8}, {"frame": 3, "until": 2}],
         "cut": [{}],

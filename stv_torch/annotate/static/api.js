@@ -1,12 +1,19 @@
 // The server. Addresses are relative, so each carries the link's token.
 
-const GONE =
-  "The server does not answer. Your prompts are saved: run the same command again, and open its new link.";
+const PATIENCE_MS = 20000; // For the state, which the server gives at once even while it works.
+
+export class ServerGone extends Error {
+  message = "The server is gone. Your earlier edits are saved: run the same command again, and this page goes on.";
+}
 
 async function ask(path, options) {
   const response = await fetch(`api/${path}`, options).catch(() => {
-    throw new Error(GONE);
+    throw new ServerGone();
   });
+  if (response.status === 403) {
+    const message = "The server was started anew. Open the link that it printed.";
+    throw Object.assign(new ServerGone(), { message, challenge: response.headers.get("x-challenge") });
+  }
   if (!response.ok) throw new Error(await response.text());
   return response;
 }
@@ -18,12 +25,36 @@ async function stateOf(response) {
   state.fresh = bytes(state.fresh);
   for (const object of state.objects) {
     object.confidence = bytes(object.confidence); // Hundredths; above 100 where there is none.
+    object.stale = bytes(object.stale);
     object.css = `rgb(${object.colour})`;
+    const [red, green, blue] = object.colour;
+    object.ink = 0.3 * red + 0.6 * green + 0.1 * blue > 135 ? "black" : "white"; // For text on that colour.
+    const hasNamesake = state.objects.some((other) => other !== object && other.name === object.name);
+    object.label = hasNamesake ? `${object.name} #${object.id}` : object.name;
   }
   return state;
 }
 
-export const getState = async () => stateOf(await ask("state"));
+/** With the `key` of the last state, it follows a restarted server to its new link. See link.py. */
+export async function getState(key) {
+  try {
+    return await stateOf(await ask("state", { signal: AbortSignal.timeout(PATIENCE_MS) }));
+  } catch (error) {
+    if (!key || !error.challenge) throw error;
+    history.replaceState(null, "", `../${await sign(key, error.challenge)}/`);
+    return getState();
+  }
+}
+
+async function sign(key, text) {
+  const encoder = new TextEncoder();
+  const secret = await crypto.subtle.importKey("raw", encoder.encode(key), { name: "HMAC", hash: "SHA-256" }, false, ["sign"]);
+  const signature = new Uint8Array(await crypto.subtle.sign("HMAC", secret, encoder.encode(text)));
+  return [...signature.subarray(0, 16)].map((byte) => byte.toString(16).padStart(2, "0")).join("");
+}
+
+/** Tells the server which frame the user looks at, so that it can encode that frame before the first prompt. */
+export const prepare = (frame) => ask(`prepare/${frame}`, { method: "POST" }).catch(() => {});
 
 export const post = async (command, body = {}) =>
   stateOf(await ask(command, { method: "POST", body: JSON.stringify(body) }));

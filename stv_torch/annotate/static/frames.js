@@ -1,8 +1,9 @@
 // Fetches the frame that is wanted now. One request is under way at a time, so none goes stale in a queue.
 
-import { getMask, getMatte, getPicture } from "./api.js";
+import { getMask, getMatte, getPicture, prepare } from "./api.js";
 
 const REST_MS = 180; // After this long on a frame, it is fetched at full size.
+const LOOK_MS = 600; // After this long, the server gets the frame ready for a prompt.
 
 export class Frames {
   wanted = 0;
@@ -13,6 +14,7 @@ export class Frames {
   #urgent = true; // whether the user asked for the frame, and a propagation should wait for it
   #busy = false;
   #timer;
+  #lookTimer;
 
   constructor(onShow, onError) {
     Object.assign(this, { onShow, onError });
@@ -31,7 +33,14 @@ export class Frames {
       this.#resting = true;
       this.#fetch();
     }, REST_MS);
+    this.expectPrompt();
     this.#fetch();
+  }
+
+  /** Has the wanted frame encoded, if the user stays on it. */
+  expectPrompt() {
+    clearTimeout(this.#lookTimer);
+    this.#lookTimer = setTimeout(() => prepare(this.wanted), LOOK_MS);
   }
 
   showMattes(view) {

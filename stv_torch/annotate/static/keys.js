@@ -55,14 +55,9 @@ export function listenToKeys(actions) {
   document.addEventListener("click", (event) => {
     if (event.detail) event.target.closest("button, input[type=range], aside input[type=checkbox]")?.blur();
   });
-  // So does a text field, once the pointer goes back to the picture or the timeline.
+  // So does a text field, at a press on the picture or the timeline. Its value is sent before that gesture.
   for (const canvas of document.querySelectorAll("canvas")) {
-    for (const type of ["pointerenter", "pointerdown"]) {
-      canvas.addEventListener(type, (event) => {
-        const isSelectingText = type === "pointerenter" && event.buttons;
-        if (document.activeElement.matches("input") && !isSelectingText) document.activeElement.blur();
-      });
-    }
+    canvas.addEventListener("pointerdown", () => document.activeElement.blur());
   }
   for (const dialog of document.querySelectorAll("dialog")) {
     dialog.addEventListener("close", () => document.activeElement.blur());

@@ -1,12 +1,14 @@
 // The page's state, what the controls do to it, and how it is shown.
 
-import { getState, post } from "./api.js";
+import { getState, post, ServerGone } from "./api.js";
+import { showBanner, showModels } from "./banners.js";
 import { clamp } from "./canvas.js";
-import { ExportList } from "./exports.js";
+import { ExportDialog, ExportList } from "./exports.js";
 import { Frames } from "./frames.js";
-import { hint, modelsHint, spanIsFresh } from "./hints.js";
+import { hasSpan, hint, spanIsFresh } from "./hints.js";
 import { listenToKeys } from "./keys.js";
 import { ObjectList } from "./objects.js";
+import { ignoreDoubleClicks } from "./slips.js";
 import { Timeline } from "./timeline.js";
 import { Viewer } from "./viewer.js";
 
@@ -26,6 +28,8 @@ const page = {
   opacity: Number($("opacity").value),
   showMasks: true,
   view: "tint",
+  marks: [], // prompts that are drawn, and not yet answered
+  isCutOff: false, // whether the server has stopped answering
   pending: 0, // commands that are not yet answered
   failed: false, // whether the last of them was refused
   stopping: false,
@@ -36,41 +40,46 @@ const page = {
 };
 const { frames } = page;
 const selectedObject = () => page.state.objects.find(({ id }) => id === page.selected);
-let [queue, pollTimer, isCutOff] = [Promise.resolve(), null, false];
+const tell = (text) => showBanner("notice", text);
+let [queue, pollTimer] = [Promise.resolve(), null];
 
 function showError(error) {
-  $("error").firstElementChild.textContent = error.message;
-  $("error").hidden = false;
+  showBanner("error", error.message);
+  page.isCutOff ||= error instanceof ServerGone;
   pause();
-}
-
-function tell(text) {
-  $("notice").firstElementChild.textContent = text;
-  $("notice").hidden = !text;
 }
 
 function accept(state) {
   const old = page.state;
-  if (state.revision < old.revision) return;
+  const isRestart = state.key !== old.key;
+  if (!isRestart && state.revision < old.revision) return;
+  if (["title", "frames", "width", "height"].some((fact) => state[fact] !== old[fact])) return location.reload();
   page.state = state;
   if (!selectedObject()) page.selected = state.objects[0]?.id ?? null;
   if (state.fault && (state.fault !== old.fault || old.job)) showError(new Error(state.fault));
   if (state.notice !== old.notice) tell(state.notice);
-  if (state.revision !== old.revision) frames.refreshMask();
+  if (isRestart || state.revision !== old.revision) frames.refreshMask();
+  if (!state.job && (old.job || state.models.stage !== old.models.stage)) frames.expectPrompt();
   if (page.following && Number.isInteger(state.job?.frame) && frames.arrived) frames.go(state.job.frame, false);
   render();
 }
 
+let pollFault = ""; // It is told once, so that its banner can be dismissed.
+
 async function poll() {
   try {
-    const state = await getState();
-    const news = ({ revision, models, job }) => JSON.stringify([revision, models, job]);
+    const state = await getState(page.state.key);
+    const news = ({ key, revision, models, job }) => JSON.stringify([key, revision, models, job]);
+    if (page.isCutOff) {
+      showBanner("error", "");
+      frames.refreshMask();
+      set({ isCutOff: false });
+    }
     if (news(state) !== news(page.state)) accept(state);
-    if (isCutOff) $("error").hidden = true;
-    isCutOff = false;
+    pollFault = "";
   } catch (error) {
-    isCutOff = true;
-    showError(error);
+    if (error.message !== pollFault) showError(error);
+    pollFault = error.message;
   }
   pollSoon();
 }
@@ -78,14 +87,14 @@ async function poll() {
 function pollSoon() {
   clearTimeout(pollTimer);
   const isBusy = page.state.job || page.pending || ["checking", "downloading"].includes(page.state.models.stage);
-  pollTimer = setTimeout(poll, isBusy && !isCutOff ? BUSY_POLL_MS : IDLE_POLL_MS);
+  pollTimer = setTimeout(poll, isBusy && !page.isCutOff ? BUSY_POLL_MS : IDLE_POLL_MS);
 }
 
 /** Commands go one after another, in the order given. Resolves to the answer; to undefined after an error. */
 function send(command, body) {
   page.pending++;
-  $("error").hidden = true;
-  tell("");
+  showBanner("error", "");
+  tell((page.state.notice = "")); // The same notice again is news.
   render();
   pollSoon();
   const { stops } = page;
@@ -95,7 +104,7 @@ function send(command, body) {
     const state = isDropped ? page.state : await post(command, body).catch(showError);
     page.pending--;
     page.failed = !state;
-    if (state && ["propagate", "export"].includes(command)) page.state.fault = ""; // The same fault again is news.
+    if (state && ["propagate", "retrack", "export"].includes(command)) page.state.fault = ""; // The same fault again is news.
     accept(state ?? page.state);
     render();
     pollSoon();
@@ -116,14 +125,15 @@ function goTo(frame) {
   pause();
 }
 
-/** Plays at the video's rate, or as fast as frames come. None is skipped. */
+/** Plays up to the out point, at the video's rate or as fast as frames come. No frame is skipped. */
 function play() {
   if (page.playing) return pause();
-  goTo(frames.wanted < page.state.frames - 1 ? frames.wanted : 0);
+  const isAtEnd = () => [page.state.span[1], page.state.frames - 1].includes(frames.wanted);
+  goTo(isAtEnd() ? page.state.span[0] : frames.wanted);
   let due = performance.now();
   page.playing = setInterval(() => {
     if (!frames.arrived || performance.now() < due) return;
-    if (frames.wanted === page.state.frames - 1) return pause();
+    if (isAtEnd()) return pause();
     due = Math.max(due + 1000 / page.state.rate, performance.now());
     frames.go(frames.wanted + 1);
   }, 4);
@@ -138,10 +148,10 @@ function beginGesture() {
 }
 
 /** For a box on an object that is already marked there: "new", "replace", or "" for neither. */
-function askAboutBox({ name }) {
+function askAboutBox({ label }) {
   const dialog = $("reboxing");
   dialog.querySelector("p").textContent =
-    `“${name}” is already marked on this frame. To add a part to it, cancel, and click on that part.`;
+    `“${label}” is already marked on this frame. To add a part to it, cancel, and click on that part.`;
   dialog.returnValue = "";
   dialog.showModal();
   return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue), { once: true }));
@@ -149,7 +159,7 @@ function askAboutBox({ name }) {
 
 async function prompt(mark) {
   const { kind, frame, points, label, radius } = mark;
-  viewer.marks = [...viewer.marks, mark];
+  page.marks = [...page.marks, mark];
   page.showMasks = true;
   let { object } = mark;
   if (kind === "box") {
@@ -160,9 +170,9 @@ async function prompt(mark) {
       if (choice !== "replace") object = choice ? await addObject() : undefined;
     }
   }
+  mark.isSent = true;
   if (object) await send(kind, { frame, object, points, label, radius });
-  viewer.marks = viewer.marks.filter((other) => other !== mark);
-  render();
+  set({ marks: page.marks.filter((other) => other !== mark) });
 }
 
 async function addObject() {
@@ -173,7 +183,6 @@ async function addObject() {
 }
 
 const change = (command, object = page.selected) => send(command, { frame: frames.wanted, object });
-const hasSpan = ({ span, frames: count }) => span[1] - span[0] + 1 < count;
 const setSpan = (frame, until) => send("span", { frame, until });
 
 /** The in and out points once all commands so far are answered; from outside them, the video's ends. */
@@ -183,15 +192,8 @@ async function endsAround(frame) {
   return [frame >= first ? first : 0, frame <= last ? last : page.state.frames - 1];
 }
 
-async function changeSpan(command) {
-  const object = page.selected;
-  await queue;
-  const [frame, until] = page.state.span;
-  const { keyframes, absent } = page.state.objects.find(({ id }) => id === object);
-  const drawn = keyframes.filter((at) => at >= frame && at <= until && !absent.includes(at));
-  await send(command, { frame, until, object });
-  if (drawn.length && !page.failed) tell(`That dropped your mask on ${drawn.length} of these frames. Undo brings it back.`);
-}
+/** Sends a command about the selected object from in to out. The server has the true in and out points. */
+const changeSpan = (command) => send(command, { object: page.selected, span: true });
 
 /** Propagates from this frame to the in point (end 0) or to the out point (end 1). */
 async function propagateTo(end) {
@@ -199,14 +201,6 @@ async function propagateTo(end) {
   pause();
   page.following = true;
   send("propagate", { frame, until: (await endsAround(frame))[end] });
-}
-
-function describeExport() {
-  const { state } = page;
-  const [first, last] = state.span;
-  $("part").hidden = !hasSpan(state);
-  $("part").lastElementChild.textContent = `Only from in to out: frames ${first} to ${last}`;
-  $("output").textContent = state.output + ($("only-span").checked ? `/frames-${first}-${last}` : "");
 }
 
 async function revert(command) {
@@ -244,11 +238,11 @@ const actions = {
     const gaps = all.map((frame) => sign * (frame - frames.wanted)).filter((gap) => gap > 0);
     if (gaps.length) actions.step(sign * Math.min(...gaps));
   },
-  propagate() {
+  propagate(command = "propagate") {
     if (page.state.job) return;
     pause();
     page.following = true;
-    send("propagate");
+    send(command);
   },
   async stop() {
     viewer.cancel();
@@ -265,15 +259,9 @@ const clicks = {
   redo: () => revert("redo"),
   help: () => $("keys").showModal(),
   propagate: () => (page.state.job ? actions.stop() : actions.propagate()),
-  export() {
-    $("only-span").checked = hasSpan(page.state);
-    describeExport();
-    $("exporting").showModal();
-  },
-  write() {
-    const formats = [...$("exporting").querySelectorAll("fieldset :checked")].map((box) => box.value);
-    const [frame, until] = $("only-span").checked ? page.state.span : [];
-    send("export", { formats, frame, until });
+  async export() {
+    await queue; // The dialog shows the objects and the in and out points.
+    exportDialog.open();
   },
   new: addObject,
   retry: () => send("models"),
@@ -285,11 +273,7 @@ const clicks = {
     const frame = frames.wanted;
     setSpan((await endsAround(frame))[0], frame);
   },
-  shot() {
-    const edges = [0, ...page.state.cuts, page.state.frames];
-    const next = edges.findIndex((edge) => edge > frames.wanted);
-    setSpan(edges[next - 1], edges[next] - 1);
-  },
+  shot: () => send("shot", { frame: frames.wanted }),
   whole: () => setSpan(0, page.state.frames - 1),
   cut: () => send("cut", { frame: frames.wanted, label: Number(!page.state.cuts.includes(frames.wanted)) }),
   "track-back": () => propagateTo(0),
@@ -298,6 +282,7 @@ const clicks = {
     actions.step(1);
     send("propagate", { frame: frames.wanted });
   },
+  "track-again": () => actions.propagate("retrack"),
   "absent-range": () => changeSpan("absent"),
   "forget-range": () => changeSpan("forget"),
   absent: () => change("absent"),
@@ -324,13 +309,12 @@ function render() {
   const isDone = spanIsFresh(state);
   const canTrack = isMarked && !state.job;
   const showsMattes = ["matte", "cutout"].includes(page.view);
-  const { models } = state;
   const texts = {
     hint: hint(page),
-    saved: pending ? "Working…" : isMarked && !page.failed ? "✓ Prompts saved" : "",
+    saved: page.isCutOff ? "⚠ Server gone" : pending ? "Working…" : isMarked && !page.failed ? "✓ Prompts saved" : "",
     propagate: state.job ? "Stop" : "Propagate",
     cut: state.cuts.includes(frames.wanted) ? "Not a cut" : "Cut here",
-    "range-title": `From in to out, frames ${state.span[0]} to ${state.span[1]}`,
+    "range-title": `Frames ${state.span.join("–")}`,
     play: page.playing ? "Pause" : "Play",
     time: `of 0–${state.frames - 1} · ${(frames.wanted / state.rate).toFixed(2)} s`,
     seeking: `Frame ${frames.shown?.frame}, on the way to ${frames.wanted}…`,
@@ -350,6 +334,7 @@ function render() {
     "track-back": canTrack && frames.wanted > 0,
     "track-one": canTrack && frames.wanted < state.frames - 1,
     "track-on": canTrack && frames.wanted < state.frames - 1,
+    "track-again": canTrack,
   };
   for (const [id, text] of Object.entries(texts)) if ($(id).textContent !== text) $(id).textContent = text;
   for (const [id, isEnabled] of Object.entries(enabled)) $(id).disabled = !isEnabled;
@@ -358,11 +343,8 @@ function render() {
   for (const button of views) button.setAttribute("aria-pressed", button.dataset.view === page.view);
   for (const id of ["grow", "feather"]) if (document.activeElement !== $(id) && !pending) $(id).value = state[id];
   Object.assign($("progress"), { hidden: !state.job?.total, max: state.job?.total || 1, value: state.job?.done ?? 0 });
-  const downloading = models.stage === "downloading";
-  Object.assign($("models"), { hidden: !modelsHint(models), className: models.stage });
-  $("models").firstElementChild.textContent = modelsHint(models);
-  Object.assign($("models").querySelector("progress"), { hidden: !downloading, max: models.total || 1, value: models.done });
-  $("retry").hidden = downloading;
+  showModels(state.models);
+  $("saved").className = page.isCutOff ? "warning" : "quiet";
   $("ranged").hidden = !hasSpan(state);
   $("together").hidden = !showsMattes || state.objects.length < 2;
   const shownObject = $("all").checked ? 0 : (page.selected ?? 0);
@@ -375,13 +357,14 @@ function render() {
   objectList.update();
   exportList.update();
   viewer.redraw();
-  timeline.redraw();
+  timeline.update();
 }
 
-const viewer = new Viewer($("view"), page, beginGesture, prompt);
-const timeline = new Timeline($("timeline"), page, goTo);
+const viewer = new Viewer($("view"), $("waiting"), page, beginGesture, prompt);
+const timeline = new Timeline($("timeline"), $("lane-names"), page, goTo, actions.select);
 const objectList = new ObjectList($("objects"), $("object"), page, actions);
 const exportList = new ExportList($("exports"), $("exported"), page, showError);
+const exportDialog = new ExportDialog($("exporting"), page, (request) => send("export", request));
 
 for (const [id, action] of Object.entries(clicks)) $(id).onclick = action;
 for (const button of tools) button.onclick = () => actions.choose(button.dataset.tool);
@@ -394,12 +377,11 @@ for (const id of ["grow", "feather"]) {
   };
 }
 $("all").onchange = render;
-$("only-span").onchange = describeExport;
 for (const type of ["focusin", "focusout"]) $("objects").addEventListener(type, () => setTimeout(render));
 $("frame").onchange = () => goTo(Math.round($("frame").value));
-for (const id of ["error", "notice"]) $(id).lastElementChild.onclick = () => ($(id).hidden = true);
 addEventListener("beforeunload", (event) => page.pending && event.preventDefault());
 listenToKeys(actions);
+ignoreDoubleClicks(() => viewer.cancel());
 
 const { title, width, height, objects, span, notice } = page.state;
 document.title = `${title} – stv annotate`;

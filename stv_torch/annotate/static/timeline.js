@@ -1,4 +1,5 @@
-// A ruler with the cuts and the in and out points, and a lane for each object with its confidence and marks.
+// A ruler with the anchors, cuts and in and out points, and a named lane for each object with its confidence and marks.
+// The names scroll. The canvas stays in place, and draws the lanes that are in view below its ruler.
 
 import { clamp, cleared, scheduled } from "./canvas.js";
 
@@ -9,14 +10,16 @@ const INSET = 8;
 const HATCH = 6; // Between the lines that say "not visible".
 
 export class Timeline {
-  constructor(canvas, page, onScrub) {
-    Object.assign(this, { canvas, page });
+  #named; // what the names were last made from
+
+  constructor(canvas, names, page, onScrub, onSelect) {
+    Object.assign(this, { canvas, names, page, onSelect, scroller: canvas.parentElement });
     this.redraw = scheduled(canvas, () => this.#draw());
+    this.scroller.onscroll = this.redraw;
+    new ResizeObserver(this.redraw).observe(this.scroller);
     const scrub = (event) => onScrub(this.#frameAt(event.offsetX));
-    canvas.onpointerdown = (event) => {
-      canvas.setPointerCapture(event.pointerId);
-      scrub(event);
-    };
+    canvas.onpointerdown = (event) => canvas.setPointerCapture(event.pointerId);
+    canvas.onmousedown = scrub; // Unlike a pointer event, it is dropped if it ends a double click on a button.
     canvas.onpointermove = (event) => canvas.hasPointerCapture(event.pointerId) && scrub(event);
   }
 
@@ -38,11 +41,15 @@ export class Timeline {
 
   #draw() {
     const { state, frames } = this.page;
-    const height = RULER + Math.max(1, state.objects.length) * (LANE + GAP);
+    const { clientHeight: height, scrollTop } = this.scroller;
     this.canvas.style.height = `${height}px`;
     const pen = cleared(this.canvas);
+    state.objects.forEach((object, row) => {
+      const top = RULER + row * (LANE + GAP) - scrollTop;
+      if (top + LANE > RULER && top < height) this.#drawLane(pen, object, top);
+    });
+    pen.clearRect(0, 0, this.canvas.clientWidth, RULER - 1);
     this.#drawRuler(pen);
-    state.objects.forEach((object, row) => this.#drawLane(pen, object, RULER + row * (LANE + GAP)));
     this.#drawSpan(pen, height - GAP);
     pen.fillStyle = "#5fe0ff";
     for (const frame of state.cuts) pen.fillRect(this.#edgeOf(frame) - 1, 0, 2, height - GAP);
@@ -52,6 +59,23 @@ export class Timeline {
     polygon(pen, [[x - 5, 0], [x + 5, 0], [x, 7]], "white");
   }
 
+  update() {
+    this.redraw();
+    const { state, selected } = this.page;
+    const named = JSON.stringify([selected, state.objects.map(({ id, label, css }) => [id, label, css])]);
+    if (named === this.#named) return;
+    this.#named = named;
+    const rows = state.objects.map(({ id, label, css }) => {
+      const row = Object.assign(document.createElement("li"), { textContent: label, title: label });
+      row.style.setProperty("--colour", css);
+      row.setAttribute("aria-current", id === selected);
+      row.onclick = () => this.onSelect(id);
+      return row;
+    });
+    this.names.replaceChildren(...rows);
+    this.names.querySelector("[aria-current=true]")?.scrollIntoView({ block: "nearest" });
+  }
+
   #drawRuler(pen) {
     const least = Math.max(1, 70 / this.#step);
     const power = 10 ** Math.floor(Math.log10(least));
@@ -59,8 +83,10 @@ export class Timeline {
     Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: "#9ba4b5" });
     for (let frame = 0; frame < this.page.state.frames; frame += every) {
       pen.fillRect(this.#middleOf(frame) - 0.5, RULER - 8, 1, 6);
-      pen.fillText(frame, this.#middleOf(frame) + 5, RULER - 5);
+      pen.fillText(frame, this.#middleOf(frame) + 5, RULER - 7);
     }
+    pen.fillStyle = "#7ee787";
+    for (const frame of this.page.state.anchors) pen.fillRect(Math.round(this.#middleOf(frame)) - 3, RULER - 5, 6, 4);
   }
 
   /** The frames outside the in and out points are dimmed. */
@@ -105,9 +131,9 @@ export class Timeline {
       if (score > 100) continue;
       const bar = Math.max(2, (LANE * score) / 100);
       const place = [edge(frame), top + LANE - bar, edge(frame + shared) - edge(frame)];
-      pen.globalAlpha = state.fresh[frame] ? 0.24 : 0.07;
+      pen.globalAlpha = object.stale[frame] ? 0.07 : 0.24;
       pen.fillRect(...place, bar);
-      pen.globalAlpha = state.fresh[frame] ? 1 : 0.35;
+      pen.globalAlpha = object.stale[frame] ? 0.35 : 1;
       pen.fillRect(...place, 2);
     }
     pen.globalAlpha = 1;

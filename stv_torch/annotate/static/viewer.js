@@ -5,25 +5,29 @@ import { clamp, cleared, scheduled } from "./canvas.js";
 import { Overlay } from "./overlay.js";
 
 const MARGIN = 12;
-const LEAST_DRAG = 5; // In pixels of the screen. A shorter one is a click.
+// A drag is a box once both its sides, or else its longer side, pass these lengths in pixels of the screen.
+const LEAST_SIDE = 5;
+const LEAST_LENGTH = 15;
 const MOST_POINTS = 20000;
 const SQUARE = 12; // Of the checkerboard, in pixels of the screen.
 const TAG = 18; // The height of a name.
 const TAG_LETTERS = 24;
 
 export class Viewer {
-  marks = []; // Prompts that the server is working on.
   #zoom = 1;
   #centre = [0.5, 0.5]; // in shares of the frame
   #gesture = null;
   #pointer = null;
 
-  constructor(canvas, page, onStart, onPrompt) {
-    Object.assign(this, { canvas, page, onStart, onPrompt });
+  constructor(canvas, spinner, page, onStart, onPrompt) {
+    Object.assign(this, { canvas, spinner, page, onStart, onPrompt });
     this.overlay = new Overlay(page.state.width, page.state.height);
     this.redraw = scheduled(canvas, () => this.#draw());
     canvas.oncontextmenu = (event) => event.preventDefault();
     canvas.onpointerdown = (event) => this.#press(event);
+    canvas.onmousedown = (event) => {
+      if (this.#gesture?.kind === "click") this.#gesture.isRepeat = event.detail > 1;
+    };
     canvas.onpointermove = (event) => this.#move(event);
     canvas.onpointerup = () => this.#release();
     canvas.onpointercancel = () => this.cancel();
@@ -107,7 +111,8 @@ export class Viewer {
     if (gesture?.kind === "pan" && last) this.#pan([screen[0] - last[0], screen[1] - last[1]]);
     if (gesture?.kind === "stroke" && gesture.points.length < MOST_POINTS) gesture.points.push(this.#pointAt(screen));
     if (gesture?.kind === "click" && gesture.label && this.page.tool === "box") {
-      if (screen.every((value, i) => Math.abs(value - gesture.screen[i]) > LEAST_DRAG)) gesture.kind = "box";
+      const sides = screen.map((value, i) => Math.abs(value - gesture.screen[i]));
+      if (Math.min(...sides) > LEAST_SIDE || Math.max(...sides) > LEAST_LENGTH) gesture.kind = "box";
     }
     if (gesture?.kind === "box") gesture.points[1] = this.#pointAt(screen);
     this.redraw();
@@ -118,17 +123,20 @@ export class Viewer {
     this.cancel();
     if (!gesture || gesture.kind === "pan") return;
     const last = [this.page.state.width - 1, this.page.state.height - 1];
-    if (gesture.kind === "box") {
-      const [a, b] = gesture.points;
-      gesture.points = [Math.min, Math.max].map((pick) => [0, 1].map((i) => clamp(pick(a[i], b[i]), 0, last[i])));
-      if (gesture.points[0].some((value, i) => value === gesture.points[1][i])) return;
+    if (gesture.kind === "click" && gesture.isRepeat) return;
+    if (gesture.kind !== "stroke") {
+      const [low, high] = [Math.min, Math.max].map((pick) => [0, 1].map((i) => pick(...gesture.points.map((point) => point[i]))));
+      if ([0, 1].some((i) => high[i] < -0.5 || low[i] > last[i] + 0.5)) return; // It is beside the picture.
+      if (gesture.kind === "box") {
+        const start = low.map((value, i) => clamp(value, 0, last[i] - 1));
+        gesture.points = [start, high.map((value, i) => clamp(value, start[i] + 1, last[i]))];
+      }
     }
-    if (gesture.kind === "click" && gesture.points[0].some((value, i) => value < -0.5 || value > last[i] + 0.5)) return;
     this.onPrompt(gesture);
   }
 
   #draw() {
-    const { state, frames, opacity, showMasks, view, tool, radius } = this.page;
+    const { state, frames, opacity, showMasks, view, tool, radius, marks } = this.page;
     const [pen, { scale, size, corner }, shown] = [cleared(this.canvas), this.#place(), frames.shown];
     if (!shown) return;
     pen.imageSmoothingEnabled = scale[1] < 4 || !shown.sharp;
@@ -142,11 +150,13 @@ export class Viewer {
       pen.drawImage(this.overlay.canvas, ...corner, ...size);
       this.#drawNames(pen, corner, scale);
     }
-    for (const mark of [...(showsOverlay && view === "tint" ? this.#savedClicks() : []), ...this.marks, this.#gesture]) {
-      if (mark?.frame !== shown.frame) continue;
-      const points = mark.points.map((point) => point.map((value, i) => corner[i] + (value + 0.5) * scale[i]));
-      drawMark(pen, mark, points, scale[1]);
+    const onCanvas = (point) => point.map((value, i) => corner[i] + (value + 0.5) * scale[i]);
+    for (const mark of [...(showsOverlay && view === "tint" ? this.#savedClicks() : []), ...marks, this.#gesture]) {
+      if (mark?.frame === shown.frame) drawMark(pen, mark, mark.points.map(onCanvas), scale[1]);
     }
+    const awaited = marks.findLast(({ frame, isSent }) => isSent && frame === shown.frame);
+    this.spinner.hidden = !awaited;
+    if (awaited) this.spinner.style.translate = onCanvas(awaited.points.at(-1)).map((value) => `${value}px`).join(" ");
     if (this.#pointer && (tool === "brush" || tool === "eraser")) {
       pen.beginPath();
       pen.ellipse(...this.#pointer, radius * state.aspect, radius, 0, 0, 2 * Math.PI);
@@ -154,7 +164,7 @@ export class Viewer {
     }
   }
 
-  /** Those of the selected object on the frame that is shown. */
+  /** The selected object's clicks on the frame that is shown. */
   #savedClicks() {
     const { state, frames, selected } = this.page;
     const { frame } = frames.shown;
@@ -162,18 +172,19 @@ export class Viewer {
     return prompt?.points.map((point, at) => ({ kind: "click", frame, points: [point], label: prompt.labels[at] })) ?? [];
   }
 
-  /** Each above its object. One that is said not to be visible is in the corner. No name covers another. */
+  /** Draws each name above its object, or in the corner if the object is not visible. No name covers another. */
   #drawNames(pen, corner, scale) {
     const { state, frames } = this.page;
     const placed = [];
     Object.assign(pen, { font: "600 12px system-ui, sans-serif", textBaseline: "middle" });
-    for (const { id, name, colour, css, absent } of state.objects) {
+    for (const { id, name, label, css, ink, absent, stale } of state.objects) {
       const isAbsent = absent.includes(frames.shown.frame);
       const top = this.overlay.tops.get(id);
       if (!top && !isAbsent) continue;
       const letters = [...name];
       const short = letters.length > TAG_LETTERS ? `${letters.slice(0, TAG_LETTERS - 1).join("")}…` : name;
-      const text = isAbsent ? `${short}: not visible` : short;
+      const status = isAbsent ? ": not visible" : stale[frames.shown.frame] ? ": out of date" : "";
+      const text = short + label.slice(name.length) + status;
       const width = pen.measureText(text).width + 10;
       const place = top ? [corner[0] + top[0] * scale[0] - width / 2, corner[1] + top[1] * scale[1] - TAG - 3] : corner;
       const x = clamp(place[0], 0, this.canvas.clientWidth - width);
@@ -182,8 +193,7 @@ export class Viewer {
       while (placed.some(covers)) y += TAG;
       placed.push({ x, y, width });
       Object.assign(pen, { fillStyle: css }).fillRect(x, y, width, TAG);
-      const isLight = 0.3 * colour[0] + 0.6 * colour[1] + 0.1 * colour[2] > 135;
-      Object.assign(pen, { fillStyle: isLight ? "black" : "white" }).fillText(text, x + 5, y + TAG / 2 + 1);
+      Object.assign(pen, { fillStyle: ink }).fillText(text, x + 5, y + TAG / 2 + 1);
     }
   }
 }
