@@ -1,6 +1,6 @@
 """Going through a clip with a detector, or with a detector's file, to find its objects."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from stv_torch.objects.prompt import Prompt
 from stv_torch.objects.table import ObjectTable
 from stv_torch.presets import Preset
 from stv_torch.prompting.edits import Masks, read_edits
+from stv_torch.run.duplicates import mend_duplicates
 from stv_torch.run.editing.editor import Editor
 
 
@@ -53,10 +54,13 @@ class PacedDetector:
 class Search:
     """One pass through a clip, which adds each new object that is detected to an editor's table."""
 
-    def __init__(self, detector: Detector | None, listed: Mapping[int, Sequence[Detection]]) -> None:
-        """`listed` holds the detections of a file, by frame."""
+    def __init__(
+        self, detector: Detector | None, listed: Mapping[int, Sequence[Detection]], given: Collection[int]
+    ) -> None:
+        """`listed` holds a file's detections by frame, and `given` the ids of the caller's own objects."""
         self.detector = detector
         self._listed = listed
+        self._given = given
         self.first = 0  # A resumed search has called the detector on the frames before this one.
 
     def steps(self, editor: Editor, preset: Preset) -> Iterator[int]:
@@ -83,6 +87,7 @@ class Search:
                         outlines.append(Edit(key, Mark(own.mask), frame))
             yield frame
         editor.apply(outlines)
+        mend_duplicates(editor, [key for key in editor.table.ids if key not in self._given])
         if not editor.table.ids:
             warn(
                 f"{video.path or 'the video'}: the detector found no object, so nothing is labelled or hidden"
@@ -107,7 +112,7 @@ def read_prompts(
     """
     check_detector(masks, detector)
     if masks is None:
-        return ObjectTable(), [], Search(detector, {})
+        return ObjectTable(), [], Search(detector, {}, ())
     reader = MaskReader.of(video)
     reader.legend.detected = detected = set[int]()
     table, edits = read_edits(masks, video, reader)
@@ -119,4 +124,4 @@ def read_prompts(
             listed.setdefault(frame, []).append(detection)
     table, _ = table.apply(Edit(key, Drop.OBJECT) for key in detected)
     edits = [edit for edit in edits if edit.object_id not in detected]
-    return table, edits, Search(detector, listed) if detector is not None or listed else None
+    return table, edits, Search(detector, listed, table.ids) if detector is not None or listed else None

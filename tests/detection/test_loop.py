@@ -89,6 +89,40 @@ def test_a_detectors_file_is_matched_to_the_tracked_masks(tmp_path, has_outlines
         assert np.array_equal(result.masks[10:], TRUTH[10:])
 
 
+def fooled_by(answer):
+    """An anchor model that answers for an object with the true object `answer(given one, frame)`."""
+
+    def start():
+        given_as = {}
+
+        def step(pixels, given):
+            frame = number_of(pixels)
+            given_as.update({key: int(np.median(TRUTH[frame][mask])) for key, mask in given.items()})
+            return {key: TRUTH[frame] == answer(key, true, frame) for key, true in given_as.items()}
+
+        return step
+
+    return start
+
+
+@pytest.mark.usefixtures("light_presets")
+def test_an_object_that_the_tracker_lost_is_found_under_its_own_id():
+    def both(pixels):
+        return [TRUTH[number_of(pixels)] == key for key in (1, 2)]
+
+    anchors = fooled_by(lambda key, true, frame: 99 if (key, frame) == (1, 8) else true)
+    result = stv.segment(VIDEO, detector=both, anchors=anchors, every=4)
+    assert result.object_ids == [1, 2]
+    assert min(iou(found == 1, true == 1) for found, true in zip(result.masks, TRUTH, strict=True)) > 0.6
+
+
+@pytest.mark.usefixtures("light_presets")
+def test_a_late_object_does_not_take_over_a_look_alike_when_it_is_followed_back():
+    anchors = fooled_by(lambda _, true, frame: 2 if true == 3 and frame < 5 else true)
+    result = stv.segment(VIDEO, detector=detect, anchors=anchors, every=4)
+    assert_follows(result.masks, first_of_late=8)
+
+
 def test_a_detector_that_finds_nothing_says_so(tmp_path):
     with pytest.warns(stv.InputWarning, match="found no object"):
         result = stv.segment(VIDEO[:3], detector=lambda _: [], preset="paper")
