@@ -1,5 +1,6 @@
 """An output folder is a result that reopens, and a run that is stopped goes on."""
 
+import hashlib
 import json
 import shutil
 import signal
@@ -370,3 +371,20 @@ def test_a_result_without_any_object_reopens(job, stv_cli, monkeypatch):
     assert (result.object_ids, result.confidence.shape, bool(result.masks.any())) == ([], (3, 0), False)
     assert stv_cli("fix", out, "--keyframe", f"0={job.mask}")[0] == 0
     assert iou(read_masks(out) == 3, job.truth[:3] == 3) > 0.9
+
+
+def test_a_result_of_version_3_opens_whole():
+    """The fixture was made on this scene, from a box and a mask on frame 1. It must never change."""
+    video = (np.arange(8 * 48 * 64 * 3) % 251).astype(np.uint8).reshape(8, 48, 64, 3) // 8
+    for frame in range(8):
+        video[frame, 4:20, 8 + frame : 28 + frame] = 220, 60, 50
+        video[frame, 28:44, 40 - frame : 56 - frame] = 40, 70, 220
+    result = stv.open_result(FIXTURES / "result-v3", video, device="cpu")
+    table = result._run.objects
+    assert (result.object_ids, result.object_names) == ([7, 1000], ["cat", "object 1000"])
+    assert ([frame.index for frame in result], result.anchor_frames) == ([1, 2, 3, 4, 5, 6], [4, 6])
+    assert (table.class_numbers, table.palette[7].tolist()) == ({7: 17}, [1, 2, 3])
+    assert (table.mark(7, 0).prompt.box, result._run.options["every"]) == ((9, 4, 28, 19), 3)
+    assert np.allclose(result.confidence[:2], [[0.6, 1], [0.8163, 0.9838]], atol=1e-4)
+    assert hashlib.sha256(result.masks.numpy().tobytes()).hexdigest()[:16] == "7a478a33bf186fb8"
+    assert iou(result.masks == 1000, video[1:7, ..., 2] > 200) > 0.9
