@@ -54,8 +54,6 @@ def annotate(
     """Mark objects, follow them, correct them and export them, on a page in your browser."""
     if missing := [name for name in _EXTRA if find_spec(name) is None]:
         raise InputError(f"stv annotate needs the extra 'annotate'; run pip install {' '.join(missing)}")
-    if output is None and video.is_file():
-        raise InputError(f"{video}: is no output folder; to mark a video, say where to save with -o OUT")
     if output is not None and moved_video is not None:
         raise InputError("--video is for stv annotate OUT; with -o, give the video once, as VIDEO")
     if mask is not None and not mask.exists():
@@ -69,6 +67,7 @@ def annotate(
     from stv_torch.io.video.sources import open_video
     from stv_torch.predictor import VideoPredictor
     from stv_torch.run.reopening import locked_result
+    from stv_torch.run.saved.folder import UNFINISHED, find_store
     from stv_torch.run.saved.handover import prepare_page_folder, record_page
 
     def announce(link: str) -> None:
@@ -78,6 +77,11 @@ def annotate(
             number = listener.getsockname()[1]
             note(f"On your own computer, first run: ssh -N -L {number}:127.0.0.1:{number} THIS_HOST")
 
+    if output is None and moved_video is None and not (find_store(video) or (video / UNFINISHED).exists()):
+        raise InputError(
+            f"{video}: holds no saved result; to mark a video, add -o OUT, "
+            "or to open the masks of an earlier release, add --video VIDEO"
+        )
     given = {"preset": preset, "flow_weights": flow_weights, "every": every, "anchors": anchors}
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if flow != "auto" or flow_weights is not None:

@@ -292,6 +292,7 @@ def test_the_page_takes_up_the_result_and_no_run_changes_its_work(job, stv_cli, 
 
     monkeypatch.setattr("stv_torch.annotate.serving.serve", serve)
     monkeypatch.setattr("stv_torch.annotate.downloads.ModelDownload.start", lambda *_: None)
+    assert "add -o OUT" in stv_cli("annotate", job.frames)[2]
     assert stv_cli("annotate", job.out)[0] == 0
     assert seen == [({3: "cat", 200: "007"}, True, job.result._run.options)]
     assert (job.out / "prompts/00000.jpg").exists()
