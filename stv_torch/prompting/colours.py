@@ -34,8 +34,8 @@ def box_logits(picture: np.ndarray, box: Crop) -> np.ndarray:
     logits = np.full(size, -1, np.float32)
     if min(inside, small.size - inside) >= _LEAST_SAMPLES:
         cv2.setRNGSeed(0)  # GrabCut starts from k-means.
-        models = np.zeros((2, 1, 65))
-        cv2.grabCut(colours, small, (0, 0, 0, 0), *models, _GRABCUT_ROUNDS, cv2.GC_INIT_WITH_MASK)
+        behind, ahead = np.zeros((2, 1, 65))  # Room for its two colour models.
+        cv2.grabCut(colours, small, (0, 0, 0, 0), behind, ahead, _GRABCUT_ROUNDS, cv2.GC_INIT_WITH_MASK)
         signs = np.where(small == cv2.GC_PR_FGD, 1, -1).astype(np.float32)
         logits[window.slices] = cv2.resize(signs, window.size[::-1])
     return logits
