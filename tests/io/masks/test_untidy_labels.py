@@ -212,6 +212,11 @@ def test_a_grey_and_a_white_object_are_no_trimap():
     assert list(given(VIDEO, np.uint8([0, 128, 255])[TRUTH[0]])[1]) == [128, 255]
 
 
+def test_ids_that_are_nearly_black_and_white_are_no_trimap():
+    nested = np.uint8([0, 128, 254])[CAT_MASK * 1 + binary_erosion(CAT_MASK, iterations=4)]
+    assert list(given(VIDEO, nested + (TRUTH[0] == 2) * np.uint8(3))[1]) == [3, 128, 254]
+
+
 @pytest.mark.parametrize("channels", ["RGB", "A", "Y", ["roto.alpha"], "cut-out", "dpx"])
 def test_a_matte_as_a_plate(channels):
     soft = np.where(CAT_MASK, 1.01, 0.3 * binary_dilation(CAT_MASK))  # On sRGB's curve, 0.3 is above half.
