@@ -10,7 +10,7 @@ import typer
 import stv_torch as stv
 from benchmarks.common import cases, object_js, varied
 from stv_torch.cli.output import table
-from stv_torch.models.loading import require_models
+from stv_torch.evaluation.runner import require_models_of
 from stv_torch.presets import PRESETS, Preset
 from stv_torch.run.opening import OpenClip, Options
 
@@ -37,7 +37,7 @@ def main(
     without: Annotated[list[str] | None, typer.Option(help='A part, or "nothing". By default each.')] = None,
     raft_weights: Path | None = None,
 ) -> None:
-    require_models()
+    require_models_of(Options.of(preset))
     whole = PRESETS[preset]
     changes = {name: own for name, own in variants(whole).items() if name in (WHOLE, *(without or [name]))}
     scores = {name: [[] for _ in range(seeds)] for name in changes}

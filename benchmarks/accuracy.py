@@ -16,8 +16,9 @@ from benchmarks.peer_models import SAM_TINY, sam_network
 from benchmarks.prompts import boxes_of
 from stv_torch.cli.output import table
 from stv_torch.evaluation.metrics import region_similarity
+from stv_torch.evaluation.runner import require_models_of
 from stv_torch.io.video.sources import open_video
-from stv_torch.models.loading import require_models
+from stv_torch.run.opening import Options
 
 _STAGGER = 5  # Frames between the masks of two objects.
 
@@ -61,7 +62,7 @@ def main(
     record: Annotated[Path | None, typer.Option(help="A CSV file for benchmarks.frontier.")] = None,
 ) -> None:
     """J is a mean of the objects, without the first and the last frame. The models are loaded beforehand."""
-    require_models()
+    require_models_of(Options.of(preset))
     options = {"preset": preset, "every": every}
     chosen = [case for case in cases(root, split) if not clip or case.name in clip]
     stv.segment(chosen[0].video, chosen[0].truth[0], frames=range(2), **options)

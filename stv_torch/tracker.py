@@ -24,10 +24,15 @@ from stv_torch.run.opening import Options
 
 
 class Tracker:
-    """Gives each frame's masks at once, with no look-ahead and in flat memory.
+    """A tracker for live frames, which gives each frame's masks at once, in flat memory.
 
     The arguments are those of `stv.segment`, but for preset "paper" and precomputed flow. An object that
     the `detector` finds is followed from that frame on.
+
+    Example:
+        >>> tracker = stv.Tracker(preset="fast")
+        >>> tracker.step(first_frame, {1: stv.Prompt(box=(35, 92, 182, 225))})
+        >>> mask = tracker.step(second_frame).mask
     """
 
     def __init__(
@@ -64,12 +69,15 @@ class Tracker:
         return [] if self._run is None else list(map(self._run.table.name_of, self.object_ids))
 
     def step(self, frame: Any, masks: OfAFrame | None = None) -> FrameResult:
-        """The objects on the next frame. Until the first `masks` or detection, there are none.
+        """Follow the objects to the next frame. Until the first `masks` or detection, there are none.
 
         Args:
             frame: an RGB array, image or tensor on any device, with channels first or last. It is copied.
             masks: what `stv.segment` takes for one frame: a mask, a `Prompt`, or {id: either}.
                 An empty dict or list means nothing new.
+
+        Returns:
+            The frame's `FrameResult`.
 
         Raises:
             InputError: for a bad frame or mask. The step can then be made again.

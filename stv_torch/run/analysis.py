@@ -17,7 +17,7 @@ from stv_torch.run.results import Result, Stream
 
 
 class Analysis:
-    """All that does not depend on a mask. It comes from `stv.analyze` or `stv.load`."""
+    """A video with all the work that does not depend on a mask. It comes from `stv.analyze` or `stv.load`."""
 
     def __init__(self, clip: OpenClip) -> None:
         self._clip = clip
@@ -35,7 +35,7 @@ class Analysis:
 
     @property
     def trajectories(self) -> Trajectories:
-        """In pixels of the frames. In a long video, none goes on from one window into the next."""
+        """The video's trajectories, in pixels of the frames. They are cut about every 100 frames."""
         return self.super_trajectories.trajectories
 
     @cached_property
@@ -52,7 +52,7 @@ class Analysis:
         prompter: Prompter | None = None,
         progress: bool = False,
     ) -> Result:
-        """The objects of `masks` on every frame; see `stv.segment`."""
+        """Return the masks of the given objects on every frame. The arguments are those of `stv.segment`."""
         return Result(self.stream(masks, frames=frames, prompter=prompter, progress=progress))
 
     def stream(
@@ -63,19 +63,25 @@ class Analysis:
         prompter: Prompter | None = None,
         progress: bool = False,
     ) -> Stream:
-        """Like `segment`, one frame at a time."""
+        """Do what `segment` does, and yield one frame's result at a time."""
         return Stream(*self._clip.excerpt(frames).start(masks, progress, prompter))
 
     def refine(
         self, probabilities: Predictions, *, frames: range | None = None, progress: bool = False
     ) -> Result:
-        """Another model's output, mended as far as it disagrees with itself or with the frames' edges.
+        """Mend another model's output, if it disagrees with itself or with the frames' edges.
 
         Args:
             probabilities: (T, H, W) of one object, or (T, N, H, W) of objects 1 to N, in [0, 1]. Or masks:
                 (T, H, W) ids, a folder of images, or one mask for each frame as `segment` takes it.
             frames: work on these alone. `probabilities` may be of them, or of the whole video.
             progress: show a bar on stderr.
+
+        Returns:
+            A `Result`. Good masks come back unchanged.
+
+        Example:
+            >>> stv.analyze("clip.mp4").refine("coarse_masks").save("refined")
         """
         return Result(refine(self._clip.excerpt(frames), probabilities, progress))
 

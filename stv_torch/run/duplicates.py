@@ -27,8 +27,6 @@ def mend_duplicates(editor: Editor, detected: Collection[int]) -> None:
     for newer in sorted(shared):
         older = max(shared[newer], key=lambda key: len(shared[newer][key]))
         frames = sorted(set[int]().union(*shared[newer].values()))
-        for frame in range(frames[0], births[newer]):  # The pixels that it has covered must be tracked anew.
-            editor.tracked.pop(frame, None)
         if births[newer] in visible[older] or table.names[older] not in ("", table.names[newer]):
             edits += [Edit(newer, Mark(), frame) for frame in frames]
             continue

@@ -100,6 +100,8 @@ def test_a_part_stays_when_its_whole_is_given_and_the_whole_when_the_part_goes()
         job.give(frame, 1, truth[frame] > 0)
     between = [1, 2, 4, 5]
     assert torch.equal(job.masks()[between] == 2, job.before[between] == 2)
+    job.give(4, 2, truth[4] > 1)
+    assert iou(job.masks()[4] == 1, truth[4] == 1) > 0.95
     job.predictor.remove_object(job.state, 2)
     assert iou(job.masks() == 1, truth == 1) > 0.95
 

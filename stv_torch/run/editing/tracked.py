@@ -8,11 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stv_torch.core.grids import Size
-from stv_torch.core.opencv import cv2
 from stv_torch.core.packing import BOTH, Packed
 from stv_torch.objects.table import ObjectTable
-
-_BENEATH = 230  # The level above which an object was there, and only covered.
 
 
 class _Gone:
@@ -103,17 +100,6 @@ def in_classes_of(table: ObjectTable, packed: Packed, ids: Sequence[Hashable], s
     reordered = Packed.of_levels(levels, packed.patch, confidence, is_anchor=packed.is_anchor)
     if packed.outlines is None:
         return reordered
-    old = packed.labels(size)
-    labels = np.array([0, *(table.classes.get(key, 0) for key in ids)], np.uint8)[old]
-    _uncover(labels, (old > 0) & (labels == 0), reordered)
+    classes = np.array([0, *(table.classes.get(key, 0) for key in ids)], np.uint8)
+    labels = classes[packed.labels(size, rows=[row for row in rows if row >= 0])]
     return reordered._replace(outlines=zlib.compress(labels.tobytes(), 1))
-
-
-def _uncover(labels: np.ndarray, freed: np.ndarray, packed: Packed) -> None:
-    """Give the pixels that a removed object has `freed` to the objects that lay beneath it."""
-    if not freed.any():
-        return
-    window = packed.patch.pixels((len(labels), labels.shape[1]))
-    part = labels[window]
-    for number, level in enumerate(packed.levels(), 1):
-        part[freed[window] & (cv2.resize(level, part.shape[::-1]) > _BENEATH)] = number

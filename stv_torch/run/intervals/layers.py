@@ -25,10 +25,10 @@ class Layer(NamedTuple):
     row: int
 
 
-def labels_of(estimate: Packed, frame: int, footage: Footage) -> np.ndarray:
-    """Return an estimate's (H, W) uint8 classes, on the host."""
+def labels_of(estimate: Packed, frame: int, footage: Footage, rows: list[int] | None = None) -> np.ndarray:
+    """Return an estimate's (H, W) uint8 classes on the host. No other object covers those in `rows`."""
     if estimate.outlines is not None:
-        return estimate.labels(footage.size)
+        return estimate.labels(footage.size, rows)
     with own_modes(footage.device, share_cores=True):
         return restore_labels(estimate.levels(), estimate.patch, footage.frame(frame)).cpu().numpy()
 
@@ -42,9 +42,10 @@ def laid_together(layers: Sequence[Layer], frame: int, footage: Footage) -> Pack
     first = layers[0].estimate
     if len(sources) == 1 and [layer.row for layer in layers] == list(range(len(first.scores))):
         return first
-    classes = {key: labels_of(estimate, frame, footage) for key, estimate in sources.items()}
-    areas = {key: np.bincount(own.ravel(), minlength=256) for key, own in classes.items()}
     keys = [id(layer.estimate.content) for layer in layers]
+    rows = {key: [layer.row for layer in layers if id(layer.estimate.content) == key] for key in sources}
+    classes = {key: labels_of(estimate, frame, footage, rows[key]) for key, estimate in sources.items()}
+    areas = {key: np.bincount(own.ravel(), minlength=256) for key, own in classes.items()}
     labels = np.zeros(footage.size, np.uint8)
     for number in sorted(range(len(layers)), key=lambda n: -areas[keys[n]][layers[n].row + 1]):
         np.copyto(labels, number + 1, where=classes[keys[number]] == layers[number].row + 1, casting="unsafe")
