@@ -62,6 +62,7 @@ class SamPrompts:
         pixels = np.array([*corners, *(click.pixel for click in clicks)])
         labels = [*_CORNER_LABELS[: len(corners)], *(int(click.adds) for click in clicks)]
         places = (pixels + 0.5 - (crop.top, crop.left)) * crop.side / crop.size - 0.5
+        is_lone_click = len(labels) == 1 and mask is None  # It may mean a part, but mostly means the whole.
         hint = None
         if mask is not None:
             inside = torch.tensor(mask[crop.slices], device=device).float()
@@ -71,7 +72,8 @@ class SamPrompts:
             torch.tensor([places[:, ::-1].tolist()], device=device),
             torch.tensor([labels], device=device),
             hint,
-            several=len(labels) == 1 and mask is None,  # A lone click may mean a part or the whole.
+            several=is_lone_click,
+            largest=is_lone_click,
         )
         logits = np.full(self._footage.size, _OUTSIDE_LOGIT, np.float32)
         logits[crop.slices] = resize(answer.logits[None], crop.size)[0, 0].cpu().numpy()

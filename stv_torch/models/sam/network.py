@@ -20,6 +20,7 @@ from stv_torch.models.sam.positions import fourier_encoding, grid_places
 from stv_torch.models.sam.reading import MemoryReader
 
 _SIDE_STEP = 64
+_PLAUSIBLE_QUALITY = 0.5  # Of the best of the three masks' quality.
 _NO_POINT = -1  # The label that pads a list of points.
 _BYTES_A_PIXEL = 32  # About what one object's tensors take, for each pixel of the picture.
 
@@ -77,6 +78,7 @@ class Sam(Reloadable):
         mask: Tensor | None = None,
         *,
         several: bool = False,
+        largest: bool = False,
     ) -> Answer:
         """Segment N objects from points, without a memory.
 
@@ -86,14 +88,14 @@ class Sam(Reloadable):
             labels: (N, P) integers: 0 off the object, 1 on it, 2 and 3 a box's corners, and -1 for padding.
             mask: (N, S / 4, S / 4) logits of an earlier answer.
             several: whether to take the best of three masks, which suits a single click.
+            largest: whether to take the largest plausible one of those instead: a whole, and not its part.
         """
         features = encoding.coarse + self._no_memory
         tokens = self._point_tokens(points, labels, encoding)
 
         def answer(objects: slice) -> Answer:
-            return self._decode(
-                encoding, features, tokens[objects], None if mask is None else mask[objects], several
-            )
+            hint = None if mask is None else mask[objects]
+            return self._decode(encoding, features, tokens[objects], hint, several, largest)
 
         return _in_batches(answer, len(points), encoding)
 
@@ -147,7 +149,13 @@ class Sam(Reloadable):
         return self._prompts.not_a_point_embed.weight.expand(count, 2, -1)
 
     def _decode(
-        self, encoding: Encoding, features: Tensor, tokens: Tensor, mask: Tensor | None, several: bool
+        self,
+        encoding: Encoding,
+        features: Tensor,
+        tokens: Tensor,
+        mask: Tensor | None,
+        several: bool,
+        largest: bool = False,
     ) -> Answer:
         count = len(tokens)
         _, channels, side, _ = features.shape
@@ -165,8 +173,13 @@ class Sam(Reloadable):
             multimask_output=several,
             high_resolution_features=[encoding.fine, encoding.middle],
         )
-        quality, best = qualities[:, 0].max(1)
+        ranks = qualities[:, 0]
+        if largest:
+            is_plausible = ranks >= _PLAUSIBLE_QUALITY * ranks.amax(1, keepdim=True)
+            ranks = (logits[:, 0] > 0).float().sum((2, 3)) * is_plausible
+        best = ranks.argmax(1)
         objects = torch.arange(count, device=features.device)
+        quality = qualities[objects, 0, best]
         presence = presence.view(count)
         pointers = self._pointer_head(mask_tokens[objects, 0, best])
         pointers = torch.where(presence[:, None] > 0, pointers, self._no_pointer)
