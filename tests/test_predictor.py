@@ -130,13 +130,21 @@ def test_a_new_mask_does_not_redraw_the_earlier_ones(monkeypatch):
     assert np.array_equal(logits[:, 0] > 0, [TRUTH[0] == 3, TRUTH[0] == 200])
 
 
-def test_the_state_outlives_an_interruption(monkeypatch):
-    predictor, state = prompted([(0, 3)], "fast")
-    frames = predictor.propagate_in_video(state)
-    assert [next(frames)[0] for _ in range(3)] == [0, 1, 2]
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(torch, "addmm", mock.Mock(side_effect=KeyboardInterrupt))
-        next(frames)
+def test_it_runs_the_callers_network_and_the_state_outlives_an_interruption():
+    seen = []
+
+    def step(frame, given):
+        seen.append(next(t for t, own in enumerate(VIDEO) if np.array_equal(own, frame)))
+        if seen[-1] == 6 and seen.count(6) == 1:
+            raise KeyboardInterrupt
+        return {3: TRUTH[seen[-1]] == 3}
+
+    predictor = stv.VideoPredictor(preset="fast", device="cpu", anchors=lambda: step, every=3)
+    state = predictor.init_state(VIDEO)
+    predictor.add_new_mask(state, 0, 3, TRUTH[0] == 3)
+    with pytest.raises(KeyboardInterrupt):
+        list(predictor.propagate_in_video(state))
+    assert seen == [0, 3, 6]
     masks = torch.cat([logits[0] > 0 for _, _, logits in predictor.propagate_in_video(state)])
     assert iou(masks, TRUTH == 3) > 0.9
 

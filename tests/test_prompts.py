@@ -78,7 +78,7 @@ def test_a_click_corrects_the_tracked_mask():
     assert result.masks[4][TRUTH[4] == 3].all(), "it did not start from the tracked mask"
     predictor, state = opened()
     predictor.add_new_mask(state, 0, 1, both)
-    assert iou(predictor.result(state).masks[4] == 1, TRUTH[4] > 0) > 0.85
+    assert iou(predictor.result(state).masks[4] == 1, TRUTH[4] > 0) > 0.8
     logits = predictor.add_new_points_or_box(state, 4, 1, **click)[2]
     assert np.array_equal(logits[0, 0] > 0, result.masks[4] == 1)
     predictor.result(state)

@@ -119,7 +119,7 @@ def test_a_prepared_frame_is_not_encoded_again():
 
 
 def test_the_papers_preset_asks_for_no_model(monkeypatch):
-    monkeypatch.delattr(loading, "_load")
+    monkeypatch.delattr(loading, "_once")
     result = stv.segment(painted(ANIMAL)[None], Prompt(box=BOX, points=(100, 60), labels=[0]), preset="paper")
     assert iou(result.masks[0], BODY) > 0.9 and result.confidence[0, 0] < 1
 
