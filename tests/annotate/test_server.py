@@ -174,7 +174,7 @@ def test_damaged_tracking_is_told_and_newer_files_are_refused(served, movie, tmp
     with served() as client:
         assert "was damaged" in client.state()["notice"] and np.array_equal(client.mask(0), mask)
     file = tmp_path / "out/prompts/00000.json"
-    file.write_text(json.dumps(json.loads(file.read_text()) | {"prompts_version": 3}))
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"prompts_version": 99}))
     status, _, err = stv_cli("annotate", movie[0], "-o", tmp_path / "out")
     assert (status, "newer release" in err) == (2, True)
 
