@@ -104,8 +104,8 @@ def small(host: Source, first: Source, second: Source) -> list[Guest]:
     ]
 
 
-def leaving(host: Source, leaver: Source, stranger: Source) -> list[Guest]:
-    """One leaves the frame and returns lower down. Meanwhile a stranger looks in where it left."""
+def leaving(host: Source, leaver: Source, bystander: Source) -> list[Guest]:
+    """One leaves the frame and returns lower down. Meanwhile a bystander looks in where it left."""
     height = host.masks.shape[1]
     outward = host.roomier_side[0]
     edge = host.width * (outward > 0)
@@ -116,7 +116,7 @@ def leaving(host: Source, leaver: Source, stranger: Source) -> list[Guest]:
 
     return [
         Guest(leaver, course([0, 0.35, 0.55, 1], [-130, 140, 140, -190], [0.35, 0.35, 0.7, 0.7]), 85),
-        Guest(stranger, course([0, 0.3, 0.7], [400, 140, -90], [0.3] * 3), 80, is_labelled=False),
+        Guest(bystander, course([0, 0.3, 0.7], [400, 140, -90], [0.3] * 3), 80, is_labelled=False),
     ]
 
 

@@ -88,7 +88,7 @@ class Exports:
         table = self._marked_objects()
         if len(frames) < len(project.video):
             table = yield from self._visible_objects(order, table)
-        ranges = {editor.tracked[frame].basis.reach for frame in frames}
+        ranges = {editor.tracked[frame].basis.scope for frame in frames}
         marked = range(min(own.start for own in ranges), max(own.stop for own in ranges))
         source = [marked.start, marked.stop], project.digest(marked), self.edge, self._checksum(frames)
         folder = self.folder_of(frames).relative_to(self._output).as_posix()

@@ -156,7 +156,7 @@ class Project:
 
     def lacks_mask(self, edit: Edit) -> bool:
         """Return whether an edit corrects a mask that tracking has yet to bring to its frame."""
-        self.editor.reach = self._reach_of(edit.frame, self.span)
+        self.editor.scope = self._scope_of(edit.frame, self.span)
         return self.editor.lacks_mask(edit)
 
     def outward(self, span: range) -> list[int]:
@@ -175,8 +175,8 @@ class Project:
             for frame in frames:
                 if editor.is_fresh(frame):
                     continue
-                editor.reach = self._reach_of(frame, span)
-                if not any(marked in editor.reach for marked in editor.table.marks):
+                editor.scope = self._scope_of(frame, span)
+                if not any(marked in editor.scope for marked in editor.table.marks):
                     raise InputError("nothing is marked in this shot; drag a box in it, or clear in and out")
                 for reached in editor.steps_to(frame):
                     self._save_frame(reached)
@@ -223,17 +223,17 @@ class Project:
         described = json.dumps([digests_of(table), sorted(table.given_names.items())])
         return hashlib.sha256(described.encode()).hexdigest()
 
-    def _reach_of(self, frame: int, span: range) -> range:
+    def _scope_of(self, frame: int, span: range) -> range:
         """Return the frames whose marks count for `frame`: the shots that the in and out points touch.
 
         A frame that was tracked as part of one shot stays so, when the points are cleared or moved apart.
         """
-        reach = self.cuts.shots_of(span) if frame in span else range(len(self.video))
+        scope = self.cuts.shots_of(span) if frame in span else range(len(self.video))
         if (tracked := self.editor.tracked.get(frame)) is not None:
-            own = self.cuts.shots_of(tracked.basis.reach)
-            if own.start in reach and own[-1] in reach and any(at in own for at in self.editor.table.marks):
+            own = self.cuts.shots_of(tracked.basis.scope)
+            if own.start in scope and own[-1] in scope and any(at in own for at in self.editor.table.marks):
                 return own
-        return reach
+        return scope
 
     def _shows(self, edit: Edit) -> bool:
         return bool((self.editor.labels(edit.frame, OWN_IDS) == edit.object_id).any())
@@ -283,7 +283,7 @@ def _outdated(state: Snapshot, frames: Iterable[int]) -> dict[int, Tracked]:
     bases: dict[object, Basis] = {}
     for frame in tracked.keys() & frames:
         old = tracked[frame]
-        kept = old.basis.reach, tuple(old.followed(state.table))
+        kept = old.basis.scope, tuple(old.followed(state.table))
         tracked[frame] = old._replace(basis=bases.setdefault(kept, Basis(ObjectTable(), *kept)))
     return tracked
 

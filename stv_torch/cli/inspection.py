@@ -1,7 +1,6 @@
 """A picture of every stage on one frame of a clip."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from PIL import Image
@@ -10,10 +9,11 @@ import stv_torch.viz as viz
 from stv_torch.motion.density_peaks import delta, density, density_peaks
 from stv_torch.motion.super_trajectories import describe_trajectories, sampling_step, trajectory_distances
 from stv_torch.paper.colour_model import ColourMixtures
-from stv_torch.presets import PRESETS
+from stv_torch.paper.recurrence import Walk
+from stv_torch.paper.sweeps.passes import Parts
+from stv_torch.paper.sweeps.propagation import Propagation
 from stv_torch.prompting.edits import Masks, read_edits, split_corrections
 from stv_torch.run.opening import OpenClip
-from stv_torch.run.sweeps.propagation import Propagation
 
 _GRAPH_TRAJECTORIES = 150
 
@@ -39,14 +39,13 @@ def stage_pictures(clip: OpenClip, masks: Masks | None, index: int) -> Iterator[
     yield "super-trajectories", viz.super_trajectories(frame, groups, index - seen.start)
     if masks is not None:
         run = editor.run()
-        paper = PRESETS["paper"]
         stages = {
-            "colour-mixtures": replace(paper, appearance=ColourMixtures(reverse_tracking=False), walk=None),
-            "reverse-tracking": replace(paper, walk=None),
-            "random-walk": paper,
+            "colour-mixtures": Parts(ColourMixtures(reverse_tracking=False), None),
+            "reverse-tracking": Parts(ColourMixtures(), None),
+            "random-walk": Parts(ColourMixtures(), Walk()),
         }
-        for name, preset in stages.items():
-            result = run.frame_result(index, Propagation(windows, preset, run.keyframes).take(index), frame)
+        for name, parts in stages.items():
+            result = run.frame_result(index, Propagation(windows, parts, run.keyframes).take(index), frame)
             yield f"probabilities-{name}", viz.probabilities(result.probabilities())
         if clip.preset.needs_models:
             editor.track(index)

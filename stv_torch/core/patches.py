@@ -68,8 +68,8 @@ class Patch:
         left, top, right, bottom = self.edges
         span = np.array([right - left, bottom - top])
         size = np.array(frame[::-1])
-        reach = 1 + 1 / np.array(self.size[::-1])
-        change = np.stack([(size - [left + right, top + bottom]) / span, size / span, reach])
+        bound = 1 + 1 / np.array(self.size[::-1])
+        change = np.stack([(size - [left + right, top + bottom]) / span, size / span, bound])
         offset, scale, limit = from_host(change[..., None, None], places.device)
         own = offset.addcmul(places, scale)
         is_inside = own[0].abs() < limit

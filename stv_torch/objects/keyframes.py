@@ -43,7 +43,7 @@ class KeyframeCache:
         unlabelled &= labels == 0
         return Keyframe(
             labels=torch.from_numpy(labels).to(device) if labels.any() else self._blank,
-            speaks_of=torch.tensor([True, *(object_id in marks for object_id in table.ids)], device=device),
+            is_marked=torch.tensor([True, *(object_id in marks for object_id in table.ids)], device=device),
             unlabelled=torch.from_numpy(unlabelled).to(device) if unlabelled.any() else None,
             is_mended=all(mark.is_mended for mark in marks.values()),
         )

@@ -34,24 +34,24 @@ class ColourMixtures:
 
 
 class MixtureFollower:
-    """Labels each leg's trajectories from its seed. The colours of earlier legs are remembered."""
+    """Labels each span's trajectories from its seed. The colours of earlier spans are remembered."""
 
     def __init__(self, settings: ColourMixtures, windows: Windows) -> None:
         self.settings = settings
         self.windows = windows
         self._histograms: Tensor | float = 0.0
 
-    def follow(self, seed: Estimate, leg: range) -> Iterator[Estimate]:
+    def follow(self, seed: Estimate, span: range) -> Iterator[Estimate]:
         """The estimates of the frames after the seed's."""
         footage = self.windows.footage
         classes = len(seed.probabilities)
-        window, frames = self.windows.within(leg)
+        window, frames = self.windows.within(span)
         groups = self.windows.super_trajectories(window)
         trajectories = groups.trajectories
-        pictures = footage.working_frames(leg)
+        pictures = footage.working_frames(span)
         with footage.stopwatch("labels"):
             mask = seed.on(footage.grid).probabilities.max(0).indices
-            labels, late = seed_labels(self.windows, seed, leg)
+            labels, late = seed_labels(self.windows, seed, span)
             if self.settings.reverse_tracking:
                 labels = labels.masked_fill(late, 0)
             shares = super_trajectory_probabilities(groups, labels, classes)[groups.labels]

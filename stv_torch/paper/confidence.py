@@ -48,7 +48,7 @@ class Assessor:
         """At the `seed` of a keyframe; or with none, wherever a pass begins."""
         self._area = seed.areas()
         present = self._area > 0
-        given = present if keyframe is None else keyframe.speaks_of[1:].cpu().numpy()
+        given = present if keyframe is None else keyframe.is_marked[1:].cpu().numpy()
         self._age[given] = self.contact[given] = 0
         self._is_due[given] = present[given]
 

@@ -11,7 +11,7 @@ from stv_torch.core.patches import Estimate
 from stv_torch.core.ragged import group_mean, group_sum, take
 from stv_torch.paper.windows import Windows
 
-_LEAST_WITNESS = 8  # Frames that a trajectory needs before its usual class means something.
+_LEAST_LENGTH = 8  # Frames that a trajectory needs before its usual class means something.
 
 
 class Consensus:
@@ -26,7 +26,7 @@ class Consensus:
         self._grid = windows.footage.grid
         self._tracks = tracks = groups.trajectories
         self._first = windows.frames(window).start
-        self._reach = 2 * windows.grouping.spacing + 1
+        self._side = 2 * windows.grouping.spacing + 1
         values = []
         inner = []
         for frame, estimate in enumerate(estimates):
@@ -45,20 +45,20 @@ class Consensus:
         """The shares of the trajectories around each working pixel; `fallback` where there are none."""
         there = self._tracks.on_frame(index - self._first)
         size = self._grid.size
-        sums = splat(self._shares[self._tracks.index[there]], self._tracks.points[there], size, self._reach)
+        sums = splat(self._shares[self._tracks.index[there]], self._tracks.points[there], size, self._side)
         return Estimate((sums[:-1] + fallback.on(self._grid).probabilities) / (sums[-1] + 1), self._grid)
 
     def _doubt(self, said: Tensor, usual: Tensor, inner: Tensor) -> float:
         tracks = self._tracks
-        counted = (tracks.length[tracks.index] >= _LEAST_WITNESS) & ((said > 0) | (usual > 0))
+        counted = (tracks.length[tracks.index] >= _LEAST_LENGTH) & ((said > 0) | (usual > 0))
         counts = torch.stack([counted & inner & (said != usual), counted], 1).float()
-        against, witnesses = group_sum(counts, tracks.frame, tracks.frame_count).T
-        return float((against / witnesses).cpu().nanmedian().nan_to_num(0))
+        against, counted_points = group_sum(counts, tracks.frame, tracks.frame_count).T
+        return float((against / counted_points).cpu().nanmedian().nan_to_num(0))
 
 
-def splat(values: Tensor, points: Tensor, size: Size, reach: int) -> Tensor:
-    """(C + 1, h, w) the sum of the (M, C) values in a box of odd side `reach`, and their count."""
+def splat(values: Tensor, points: Tensor, size: Size, side: int) -> Tensor:
+    """(C + 1, h, w) the sum of the (M, C) values in a box of odd side `side`, and their count."""
     rows = F.pad(values, (0, 1), value=1.0) * is_inside(points, size)[:, None]
     sums = group_sum(rows, nearest_pixel(points, size), size[0] * size[1]).T.unflatten(1, size)
-    sums = F.pad(sums, [reach // 2] * 4)
-    return sums.unfold(1, reach, 1).sum(-1).unfold(2, reach, 1).sum(-1)
+    sums = F.pad(sums, [side // 2] * 4)
+    return sums.unfold(1, side, 1).sum(-1).unfold(2, side, 1).sum(-1)

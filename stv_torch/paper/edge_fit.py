@@ -6,7 +6,7 @@ from torch import Tensor
 
 from stv_torch.core.grids import near_boundary
 
-_REACH = 3  # Pixels to either side of the boundary, with which it is compared.
+_RADIUS = 3  # Pixels to either side of the boundary, with which it is compared.
 
 
 def edge_fit(picture: Tensor, labels: Tensor) -> Tensor:
@@ -14,7 +14,7 @@ def edge_fit(picture: Tensor, labels: Tensor) -> Tensor:
 
     About 1 for a boundary drawn without a look at the picture, 1.5 to 3 for a true one, and NaN for none.
     """
-    inside = F.avg_pool2d((labels > 0).float()[None], 2 * _REACH + 1, 1, _REACH, count_include_pad=False)
+    inside = F.avg_pool2d((labels > 0).float()[None], 2 * _RADIUS + 1, 1, _RADIUS, count_include_pad=False)
     normals = _slopes(inside)
     slopes = _slopes(picture.float())
     lengths = normals.square().sum((0, 1))

@@ -30,18 +30,18 @@ class Walk:
     reverse_tracking: bool = True  # whether latecomers are held as background
 
     def __call__(
-        self, windows: Windows, seed: Estimate, estimates: Iterable[Estimate], leg: range
+        self, windows: Windows, seed: Estimate, estimates: Iterable[Estimate], span: range
     ) -> Iterator[Estimate]:
         """The `estimates` of the frames after the seed's, with one value for each superpixel."""
         footage = windows.footage
-        window, frames = windows.within(leg)
+        window, frames = windows.within(span)
         regions = windows.regions(window)
         trajectories = windows.super_trajectories(window).trajectories
         count = regions.descriptors.shape[1]
         seed = seed.on(footage.grid)
-        holds = self._holds(windows, seed, leg) * windows.grouping.spacing**2
-        indices, distances = windows.neighbours(leg, self.neighbours)
-        walked = holds.new_zeros(len(leg) * count, len(seed.probabilities))
+        holds = self._holds(windows, seed, span) * windows.grouping.spacing**2
+        indices, distances = windows.neighbours(span, self.neighbours)
+        walked = holds.new_zeros(len(span) * count, len(seed.probabilities))
         walked[:count] = _normalised(_region_sums(seed, regions.labels[frames[0]].flatten().long(), count))
         steps = zip(frames[1:], estimates, indices.split(count), distances.split(count), strict=True)
         for number, (frame, estimate, neighbours, gaps) in enumerate(steps, 1):
@@ -58,9 +58,9 @@ class Walk:
                 smooth = F.avg_pool2d(F.pad(maps, (1, 1, 1, 1), mode="replicate"), 3, 1)
             yield Estimate(smooth, footage.grid)
 
-    def _holds(self, windows: Windows, seed: Estimate, leg: range) -> Tensor:
+    def _holds(self, windows: Windows, seed: Estimate, span: range) -> Tensor:
         """(P, C) how firmly each trajectory holds its class; 0 if it has no label."""
-        labels, late = seed_labels(windows, seed, leg)
+        labels, late = seed_labels(windows, seed, span)
         holds = F.one_hot(labels + 1, len(seed.probabilities) + 1)[:, 1:].float()
         if self.reverse_tracking:
             holds[:, 0] += late.float() * _LATECOMER_HOLD

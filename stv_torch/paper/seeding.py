@@ -1,4 +1,4 @@
-"""The labels that a leg's first estimate gives to the trajectories of its window."""
+"""The labels that a span's first estimate gives to the trajectories of its window."""
 
 import torch
 from torch import Tensor
@@ -13,16 +13,16 @@ _MOST_COLOUR_DRIFT = 0.2
 _SURE_OBJECT, _SURE_BACKGROUND = 0.6, 0.8
 
 
-def seed_labels(windows: Windows, seed: Estimate, leg: range) -> tuple[Tensor, Tensor]:
-    """Each trajectory's class (P,), -1 if it has none; and (P,) which enter the frame later in the leg."""
+def seed_labels(windows: Windows, seed: Estimate, span: range) -> tuple[Tensor, Tensor]:
+    """Each trajectory's class (P,), -1 if it has none; and (P,) which enter the frame later in the span."""
     footage = windows.footage
-    window, frames = windows.within(leg)
+    window, frames = windows.within(span)
     trajectories = windows.super_trajectories(window).trajectories
     first = frames[0]
     best, mask = seed.on(footage.grid).probabilities.max(0)
     is_unsure = best < torch.where(mask > 0, _SURE_OBJECT, _SURE_BACKGROUND)
     labels = label_trajectories(trajectories, mask.masked_fill(is_unsure, -1), first)
-    if leg.step > 0:
+    if span.step > 0:
         return labels, latecomers(trajectories) & (trajectories.start > first)
     # Tracking runs forwards, and a trajectory may outlive the step onto its occluder by a few frames.
     # A label picked up there would be carried back over the whole of its life.

@@ -77,7 +77,7 @@ class Windows:
         core = self.core(window)
         return range(max(0, core.start - _MARGIN), min(len(self.footage), core.stop + _MARGIN))
 
-    def legs(self, start: int, end: int) -> Iterator[range]:
+    def spans(self, start: int, end: int) -> Iterator[range]:
         """The way from `start` to `end` in runs within one window. Each begins where the last one ended."""
         while start != end:
             step = 1 if end > start else -1
@@ -133,35 +133,35 @@ class Windows:
         """Of the frames that the window sees."""
         return self._regions.get(window, self._describe)
 
-    def within(self, leg: range) -> tuple[int, range]:
-        """A leg's window, and its frames as that window counts them."""
-        window = self.number_of(leg[-1])
+    def within(self, span: range) -> tuple[int, range]:
+        """A span's window, and its frames as that window counts them."""
+        window = self.number_of(span[-1])
         first = self.frames(window).start
-        return window, range(leg.start - first, leg.stop - first, leg.step)
+        return window, range(span.start - first, span.stop - first, span.step)
 
-    def neighbours(self, leg: range, count: int) -> Neighbours:
-        """For the regions after a leg's first frame, those they take after, on theirs and earlier frames."""
+    def neighbours(self, span: range, count: int) -> Neighbours:
+        """For the regions after a span's first frame, those they take after, on theirs and earlier frames."""
 
         def search(_: object) -> Neighbours:
-            window, frames = self.within(leg)
+            window, frames = self.within(span)
             descriptors = self.regions(window).descriptors[list(frames)]
             with self.footage.stopwatch("neighbours"):
                 alike = nearest_neighbours(descriptors, count=count, probes=_PROBES)
-                return link_regions(alike, descriptors, self._motions(leg))
+                return link_regions(alike, descriptors, self._motions(span))
 
-        return self._neighbours.get((leg, count), search)
+        return self._neighbours.get((span, count), search)
 
-    def _motions(self, leg: range) -> Iterator[RegionMotion]:
-        window, frames = self.within(leg)
+    def _motions(self, span: range) -> Iterator[RegionMotion]:
+        window, frames = self.within(span)
         labels, descriptors = self.regions(window)
         flow = self.footage.flow_between
         count = descriptors.shape[1]
         first = labels[frames[0]]
-        onward = flow(leg[0], leg[1])
+        onward = flow(span[0], span[1])
         yield RegionMotion.of(first, first, -onward, onward, count)  # As if it had come the way it goes on.
-        for frame, (before, index) in zip(frames[1:], pairwise(leg), strict=True):
+        for frame, (before, index) in zip(frames[1:], pairwise(span), strict=True):
             fields = flow(index, before), flow(before, index)
-            yield RegionMotion.of(labels[frame], labels[frame - leg.step], *fields, count)
+            yield RegionMotion.of(labels[frame], labels[frame - span.step], *fields, count)
 
     def _group(self, window: int) -> SuperTrajectories:
         footage = self.footage

@@ -69,7 +69,7 @@ class Search:
         paced = None if self.detector is None else PacedDetector(self.detector, preset)
         video = editor.footage.video
         outlines = []  # A file's own masks are kept. They wait, since each edit would make its object stale.
-        for frame in editor.reach:
+        for frame in editor.scope:
             listed = self._listed.get(frame, ())
             detections = list(listed)
             may_detect = paced is not None and frame >= self.first
@@ -77,7 +77,7 @@ class Search:
             if (
                 paced
                 and may_detect
-                and (frame == editor.reach[-1] or paced.is_due(frame, editor.table, is_anchor))
+                and (frame == editor.scope[-1] or paced.is_due(frame, editor.table, is_anchor))
             ):
                 detections += paced.detect(video, frame)
             if detections:

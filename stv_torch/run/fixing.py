@@ -116,9 +116,9 @@ def _retouched_masks_moved(files: Sequence[Path], saved: SavedResult) -> Iterato
 
 def _set_range(editor: Editor, frame: int, frames: range) -> None:
     """Let the marks count that the frame was tracked from: those of its shot, or of the result's range."""
-    choices = [editor.tracked[frame].basis.reach] if frame in editor.tracked else []
+    choices = [editor.tracked[frame].basis.scope] if frame in editor.tracked else []
     marked = (own for own in (*choices, frames) if any(at in own for at in editor.table.marks))
-    editor.reach = next(marked, range(len(editor.footage)))
+    editor.scope = next(marked, range(len(editor.footage)))
 
 
 def _track_if_possible(editor: Editor, edit: Edit, frames: range) -> None:

@@ -62,7 +62,7 @@ class Run:
 
     def frames_to_correct(self, scores: Tensor, count: int) -> list[Correction]:
         """Find the frames where a mask would help most, by the (T, N) confidence of all frames."""
-        given = {frame: keyframe.speaks_of[1:].tolist() for frame, keyframe in self.keyframes.items()}
+        given = {frame: keyframe.is_marked[1:].tolist() for frame, keyframe in self.keyframes.items()}
         found = frames_to_correct(scores, given, count, self.objects.ids)
         return [Correction(self.video.first + index, index.object_id) for index in found]
 

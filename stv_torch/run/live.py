@@ -122,7 +122,7 @@ class LiveRun:
         """Yield the frames before the first marked one, tracked back from it."""
         editor = self.clip.editor(self._prompter)
         editor.table = self.table
-        editor.reach = range(index + 1)
+        editor.scope = range(index + 1)
         for frame, packed in zip(range(index), editor.estimates_once(), strict=False):
             yield self.result(frame, packed)
 

@@ -176,14 +176,14 @@ class OpenClip:
         footage = self.footage
         windows = self.windows
         walk = self.preset.walk
-        legs = {leg[-1]: leg for leg in windows.legs(0, len(self) - 1)}
+        spans = {span[-1]: span for span in windows.spans(0, len(self) - 1)}
         with own_modes(self.device), footage.reading():
             for index in tracked(footage.ahead(range(1, len(self))), len(self) - 1, "analysing", progress):
                 footage.flow_between(index - 1, index)
-                if index in legs and not self.preset.needs_models:
+                if index in spans and not self.preset.needs_models:
                     windows.super_trajectories(windows.number_of(index))
-                if index in legs and walk is not None:
-                    windows.neighbours(legs[index], walk.neighbours)
+                if index in spans and walk is not None:
+                    windows.neighbours(spans[index], walk.neighbours)
         return self
 
 

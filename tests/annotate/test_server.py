@@ -17,8 +17,8 @@ from stv_torch.annotate import previews, session
 from stv_torch.annotate.project import Project
 from stv_torch.annotate.starting import start_from
 from stv_torch.io.exports.formats import FORMATS
+from stv_torch.paper.sweeps.sweep import Sweep
 from stv_torch.run.intervals.method import Pass
-from stv_torch.run.sweeps.sweep import Sweep
 from tests.scenes import iou, read_masks, scene, write_frames, write_indexed, write_video
 
 FIRST, SECOND = [[7, 5], [28, 26]], [[65, 37], [86, 58]]

@@ -8,8 +8,8 @@ import torch
 
 import stv_torch as stv
 from stv_torch.core.keyframes import Keyframe
-from stv_torch.run.sweeps.passes import Pass
-from stv_torch.run.sweeps.sweep import Change
+from stv_torch.paper.sweeps.passes import Pass
+from stv_torch.paper.sweeps.sweep import Change
 from tests.scenes import TWO, iou, scene
 
 VIDEO, TRUTH = scene(11, movers=TWO)

@@ -59,7 +59,7 @@ def draw_sheet(sheet: Sheet, size: Size, legend: Legend) -> np.ndarray:
         check_objects(len({identity.key for identity in identities} - {0, NO_LABEL}), sheet.path)
         numbers = legend.ids_of(identities)
         # In a file of ours, and for LabelMe's _background_, the order of the shapes is meant as it is.
-        objects = set(numbers) - {0, NO_LABEL} if sheet.speaks_of is None else set()
+        objects = set(numbers) - {0, NO_LABEL} if sheet.listed_ids is None else set()
         ids = None
         if max(numbers, default=0) >= 2**31:
             raise InputError(f"has ids up to {max(numbers)}; give 0 (background) to 2**31 - 1")

@@ -47,11 +47,11 @@ def take_boxes(sheet: Sheet, reader: MaskReader) -> tuple[dict[int, Box], Sheet 
         ]
         if boxes and sheet.has_rotated_boxes:
             warn(f"{sheet.path}: a rotated box counts as the upright box around it; check the first mask")
-        speaks_of = None if sheet.speaks_of is None else sheet.speaks_of - boxes.keys()
+        listed_ids = None if sheet.listed_ids is None else sheet.listed_ids - boxes.keys()
         if not shapes:
             warn_of_skipped(sheet)
             sheet = replace(sheet, skipped=[], unlikely=0)
-    return boxes, replace(sheet, shapes=shapes, speaks_of=speaks_of) if shapes or speaks_of else None
+    return boxes, replace(sheet, shapes=shapes, listed_ids=listed_ids) if shapes or listed_ids else None
 
 
 def _enclosing(shapes: list[Shape], sheet: Sheet, reader: MaskReader) -> Box:

@@ -59,9 +59,9 @@ def read_coco(document: Any, path: Path) -> list[Sheet]:
             path,
             text_of(image.get("file_name")),
             stated_size(image.get("height"), image.get("width")),
-            speaks_of=stated_ids(image.get("speaks_of")),
+            listed_ids=stated_ids(image.get("speaks_of")),
         )
-        sheet.optional = not entries[key] and sheet.speaks_of is None
+        sheet.optional = not entries[key] and sheet.listed_ids is None
         sheet.classes = classes
         _add_shapes(sheet, entries[key], names, kinds)
         sheets.append(sheet)
@@ -116,7 +116,7 @@ def _geometry(entry: Any, sheet: Sheet) -> tuple[Draw | None, Callable[[Size], B
         if segmentation["counts"]:
             return partial(_run_lengths, segmentation), None
     elif outlines := _outlines(segmentation):
-        is_box = len(outlines) == 1 and is_rotated_box(outlines[0], _ROUNDING) and sheet.speaks_of is None
+        is_box = len(outlines) == 1 and is_rotated_box(outlines[0], _ROUNDING) and sheet.listed_ids is None
         sheet.has_rotated_boxes |= is_box
         return partial(_polygons, outlines), partial(box_around, outlines[0]) if is_box else None
     if not entry.get("bbox"):

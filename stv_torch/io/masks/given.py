@@ -177,7 +177,7 @@ def joined(parts: list[Part], reader: MaskReader) -> GivenMask:
     for part in parts:
         if part.owner is None:
             ids, unlabelled = reader.read(part.source, part.name)
-            listed = part.source.speaks_of if isinstance(part.source, Sheet) else None
+            listed = part.source.listed_ids if isinstance(part.source, Sheet) else None
             continue
         inside, unsure, number = _one_object(part, part.owner, reader)
         ids = np.where(np.broadcast_to(ids == number, inside.shape), np.int32(0), ids)

@@ -45,11 +45,11 @@ def read_labelme(document: Any, path: Path) -> Sheet:
         path,
         text_of(document.get("imagePath")),
         stated_size(document.get("imageHeight"), document.get("imageWidth")),
-        speaks_of=stated_ids(document.get("speaks_of")),
+        listed_ids=stated_ids(document.get("speaks_of")),
         embedded=document.get("imageData"),
     )
     owners: dict[int, str] = {}
-    is_ours = sheet.speaks_of is not None
+    is_ours = sheet.listed_ids is not None
     shapes = []
     for shape in document["shapes"]:
         if _lacks_area(shape, is_ours):

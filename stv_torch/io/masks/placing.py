@@ -228,7 +228,7 @@ class Placer:
 
 
 def _is_ours(mask: Named) -> bool:
-    return isinstance(mask.source, Sheet) and mask.source.speaks_of is not None
+    return isinstance(mask.source, Sheet) and mask.source.listed_ids is not None
 
 
 def _shifted(frames: list[int | None], shift: int) -> list[int | None]:

@@ -43,7 +43,7 @@ class Sheet:
     skipped: list[str] = field(default_factory=list)  # the kinds of the shapes that have no area
     unlikely: int = 0  # how many boxes were left out for their low scores
     has_rotated_boxes: bool = False
-    speaks_of: set[int] | None = None  # the file's field: the ids that it covers, present or absent
+    listed_ids: set[int] | None = None  # the file's field: the ids that it covers, present or absent
     untracked: Counter[Hashable] = field(default_factory=Counter)  # objects of each class without a track
     classes: dict[int, str] = field(default_factory=dict)  # the name of each class number
     embedded: str | None = None  # the image itself, in Base64

@@ -143,7 +143,7 @@ def _files(paths: list[Path], origin: Path, frame: int | None, placer: Placer) -
                 has_zeroth = (
                     is_of_ultralytics(image) and path.with_stem(re.sub("[0-9]+$", "0", path.stem)).exists()
                 )
-                masks.append(Named(image, sheet, sheet.speaks_of is not None or has_zeroth))
+                masks.append(Named(image, sheet, sheet.listed_ids is not None or has_zeroth))
         else:  # LabelMe's own converter writes <frame>_json/label.png.
             image = (
                 path.parent.name if path.stem == "label" and path.parent.name.endswith("_json") else path.name
@@ -160,7 +160,7 @@ def _set_aside_unusable(sheets: list[Sheet]) -> None:
     """Mark as optional the sheets whose shapes all lack an area, if other sheets have shapes."""
     if any(sheet.shapes for sheet in sheets):
         for sheet in sheets:
-            if sheet.skipped and not sheet.shapes and sheet.speaks_of is None:
+            if sheet.skipped and not sheet.shapes and sheet.listed_ids is None:
                 warn_of_skipped(sheet, others_have_shapes=True)
                 sheet.optional = True
 
@@ -227,7 +227,7 @@ def _file(path: Path, frame: int | None, placer: Placer) -> dict[int, list[Part]
 def may_be_unannotated(part: Part) -> bool:
     """Return whether the part is a file that a tool may have written for a frame that nobody looked at."""
     if isinstance(part.source, Sheet):
-        return part.source.speaks_of is None and not part.source.shapes
+        return part.source.listed_ids is None and not part.source.shapes
     return isinstance(part.source, Path) and _listed_in(part.source) is None
 
 

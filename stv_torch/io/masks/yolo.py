@@ -50,7 +50,7 @@ def read_yolo(path: Path) -> Sheet:
     rows = [row for row in map(str.split, read_text(path).splitlines()) if row]
     classes = _classes_of_objects(settings)
     lines = _lines([row for row in rows if len(row) >= _BOX_LINE], settings, path)
-    sheet = Sheet(path, path.name, speaks_of=stated_ids(list(classes) or None))
+    sheet = Sheet(path, path.name, listed_ids=stated_ids(list(classes) or None))
     sheet.classes = {number: text_of(name) for number, name in names.items()}
     # For a finding too small to outline, Ultralytics writes the class and the score alone.
     sheet.skipped = [COLLAPSED for row in rows if len(np.array(row, float)) < _BOX_LINE]

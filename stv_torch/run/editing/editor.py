@@ -13,6 +13,8 @@ from stv_torch.objects.edits import Edit
 from stv_torch.objects.keyframes import KeyframeCache
 from stv_torch.objects.marks import Marks, Painter
 from stv_torch.objects.table import ObjectTable, Stale
+from stv_torch.paper.colour_model import ColourMixtures
+from stv_torch.paper.sweeps.passes import Parts
 from stv_torch.paper.windows import Windows
 from stv_torch.presets import Preset, PromptModel
 from stv_torch.prompting.drawing import Backdrop, Drawer, Prompter
@@ -47,7 +49,7 @@ class Editor:
         self.footage = windows.footage
         self.table = ObjectTable()
         self.tracked: dict[int, Tracked] = {}
-        self.reach = range(len(self.footage))  # Tracking heeds the marks on these frames, and stays on them.
+        self.scope = range(len(self.footage))  # Tracking heeds the marks on these frames, and stays on them.
         self._windows = windows
         self._preset = preset
         self._summary = summary
@@ -72,7 +74,7 @@ class Editor:
     def lacks_mask(self, edit: Edit) -> bool:
         """Return whether an edit corrects a mask that tracking has yet to bring to its frame."""
         frames = self.table.marked_frames.get(edit.object_id, ())
-        if not edit.corrects or edit.frame in frames or not any(frame in self.reach for frame in frames):
+        if not edit.corrects or edit.frame in frames or not any(frame in self.scope for frame in frames):
             return False
         tracked = self.tracked.get(edit.frame)
         return tracked is None or edit.object_id not in tracked.followed(self.table)
@@ -127,7 +129,7 @@ class Editor:
             return
         engine, basis = self._current()
         for step in engine.steps_to(frame):
-            if step.estimate is not None and step.frame in basis.reach and not self.is_fresh(step.frame):
+            if step.estimate is not None and step.frame in basis.scope and not self.is_fresh(step.frame):
                 self._keep(step.frame, step.estimate, basis, step.direction)
             yield step.frame
         if not self.is_fresh(frame):
@@ -149,7 +151,7 @@ class Editor:
 
     def estimates_once(self) -> Iterator[Packed]:
         """Yield the estimates of all frames in order, and keep none. No edit may follow."""
-        for frame in self.reach:
+        for frame in self.scope:
             if self.is_fresh(frame) or not self.table.marks:
                 yield self.estimate(frame)
                 continue
@@ -198,14 +200,19 @@ class Editor:
 
     def _current(self) -> tuple[IntervalEngine | SweepEngine, Basis]:
         """Return the engine, told of the table as it is now, and what its frames are tracked from."""
-        if self._basis is None or self._basis[0] is not self.table or self._basis[1].reach != self.reach:
-            table = self.table.within(self.reach)
-            self._basis = self.table, Basis(table, self.reach, table.ids)
-        if self._engine is None and self._preset.needs_models:
-            self._engine = IntervalEngine(self.footage, self._preset)
-        self._engine = self._engine or SweepEngine(self._windows, self._preset, self._keyframes)
+        if self._basis is None or self._basis[0] is not self.table or self._basis[1].scope != self.scope:
+            table = self.table.within(self.scope)
+            self._basis = self.table, Basis(table, self.scope, table.ids)
+        if self._engine is None:
+            self._engine = self._new_engine()
         self._engine.update(*self._basis, self.tracked)
         return self._engine, self._basis[1]
+
+    def _new_engine(self) -> IntervalEngine | SweepEngine:
+        preset = self._preset
+        if isinstance(preset.appearance, ColourMixtures):
+            return SweepEngine(self._windows, Parts(preset.appearance, preset.walk), self._keyframes)
+        return IntervalEngine(self.footage, preset)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the marks and the tracked frames, and goes on from the last anchor among those."""

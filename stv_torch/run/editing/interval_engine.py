@@ -64,7 +64,7 @@ class IntervalEngine:
         """Go on with the editor's present `table` and `tracked` frames. The `basis` is the table in use."""
         self._whole_table = table
         self._table = basis.table
-        self._frames = basis.reach
+        self._frames = basis.scope
         self._tracked = tracked
 
     def steps_to(self, frame: int) -> Iterator[Step]:
@@ -107,7 +107,7 @@ class IntervalEngine:
         """Return the masks on a frame that were tracked from the marks as they are now."""
         layers = {}
         for key, (layer, basis) in self._earlier(frame).items():
-            then, now = (Stretch.of(own, key, frame, basis.reach) for own in (basis.table, self._whole_table))
+            then, now = (Stretch.of(own, key, frame, basis.scope) for own in (basis.table, self._whole_table))
             if then == now:
                 layers[key] = layer
         for key, (stretch, layer) in self._held.get(frame, {}).items():

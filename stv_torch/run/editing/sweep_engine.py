@@ -7,20 +7,20 @@ from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.packing import BOTH, Packed, Step
 from stv_torch.objects.keyframes import KeyframeCache
 from stv_torch.objects.table import ObjectTable
+from stv_torch.paper.sweeps.passes import Parts
+from stv_torch.paper.sweeps.propagation import Propagation
 from stv_torch.paper.windows import Windows
-from stv_torch.presets import Preset
 from stv_torch.run.editing.tracked import Basis, Tracked
 from stv_torch.run.frames import empty_estimate
-from stv_torch.run.sweeps.propagation import Propagation
 
 
 class SweepEngine:
     """Tracks frames on demand for preset `paper`, whose objects share one model and one sweep."""
 
-    def __init__(self, windows: Windows, preset: Preset, keyframes: KeyframeCache) -> None:
+    def __init__(self, windows: Windows, parts: Parts, keyframes: KeyframeCache) -> None:
         self._windows = windows
         self._footage = windows.footage
-        self._preset = preset
+        self._parts = parts
         self._keyframes = keyframes
         self._basis: Basis | None = None
 
@@ -36,13 +36,11 @@ class SweepEngine:
             keyframes = {
                 at: own for at, own in self._keyframes.all_of(basis.table).items() if at not in repeats
             }
-            is_alike = last is not None and (last.ids, last.reach) == (basis.ids, basis.reach)
+            is_alike = last is not None and (last.ids, last.scope) == (basis.ids, basis.scope)
             if is_alike and self._propagation.can_revise(keyframes):
                 self._propagation.revise(keyframes)
             else:
-                self._propagation: Propagation = Propagation(
-                    self._windows, self._preset, keyframes, keep=True
-                )
+                self._propagation: Propagation = Propagation(self._windows, self._parts, keyframes, keep=True)
                 for step in self._usable(table, basis, tracked, keyframes):
                     self._propagation.adopt(step)
         self._basis = basis
@@ -56,7 +54,7 @@ class SweepEngine:
             yield Step(frame, BOTH, seed)
         elif frame not in self._empty_frames:
             for step in self._propagation.steps_to(frame):
-                is_ready = step.frame in self._basis.reach and self._propagation.is_ready(step.frame)
+                is_ready = step.frame in self._basis.scope and self._propagation.is_ready(step.frame)
                 yield Step(step.frame, BOTH, self.take(step.frame)) if is_ready else step
 
     def take(self, frame: int, *, keep: bool = True) -> Packed:
@@ -76,7 +74,7 @@ class SweepEngine:
     ) -> Iterator[Step]:
         """Yield what need not be tracked: frames that are up to date, or whose marks cover the rest."""
         for frame, own in tracked.items():
-            if frame not in basis.reach:
+            if frame not in basis.scope:
                 continue
             if own.basis.is_up_to_date(table, frame):
                 yield Step(frame, own.direction, own.estimate_for(basis.table, self._footage.size))
@@ -89,7 +87,7 @@ class SweepEngine:
 
 def _is_amid_whole_masks(basis: Basis, frame: int) -> bool:
     """Return whether a frame and its neighbours have marks for all objects, as in another tool's masks."""
-    around = (at for at in (frame - 1, frame, frame + 1) if at in basis.reach)
+    around = (at for at in (frame - 1, frame, frame + 1) if at in basis.scope)
     return all(len(basis.table.marks.get(at, ())) == len(basis.ids) for at in around)
 
 

@@ -27,7 +27,7 @@ class Basis:
     """The marks that some frames were tracked from."""
 
     table: ObjectTable
-    reach: range  # The marks on other frames played no part.
+    scope: range  # The marks on other frames played no part.
     ids: tuple[Hashable, ...]  # of the estimates' classes
     _last: tuple[ObjectTable, dict[Hashable, np.ndarray], np.ndarray] | None = field(default=None, init=False)
 
@@ -43,11 +43,11 @@ class Basis:
         """Return bool arrays that say which frames are stale: for each object, and for any."""
         last = self._last
         if last is None or last[0] is not table:
-            now = table.within(self.reach)
+            now = table.within(self.scope)
             stale = now.stale_since(self.table) | {
-                key: [self.reach] for key in now.ids if key not in self.ids
+                key: [self.scope] for key in now.ids if key not in self.ids
             }
-            flags = np.zeros((len(stale), self.reach.stop), bool)
+            flags = np.zeros((len(stale), self.scope.stop), bool)
             for row, spans in zip(flags, stale.values(), strict=True):
                 for span in spans:
                     row[span.start : span.stop] = True
@@ -75,7 +75,7 @@ class Tracked(NamedTuple):
         dropped = basis.table.marks.get(self.frame, {}).keys() - table.marks.get(self.frame, {}).keys()
 
         def is_kept(key: Hashable) -> bool:
-            return key not in dropped and any(at in basis.reach for at in table.marked_frames.get(key, ()))
+            return key not in dropped and any(at in basis.scope for at in table.marked_frames.get(key, ()))
 
         return [key if is_kept(key) else GONE for key in basis.ids]
 

@@ -182,7 +182,7 @@ def count_frames(path: Path) -> int:
 
 def _described(basis: Basis) -> str:
     ids = [None if key is GONE else key for key in basis.ids]
-    described = {"reach": [basis.reach.start, basis.reach.stop], "ids": ids, "marks": digests_of(basis.table)}
+    described = {"reach": [basis.scope.start, basis.scope.stop], "ids": ids, "marks": digests_of(basis.table)}
     return json.dumps(described, default=int)  # The predictor's ids may be NumPy's.
 
 

@@ -78,7 +78,7 @@ class Recorder:
         saved = dict(editor.tracked)
         due = time.monotonic() + SAVE_SECONDS
         for frame in search.steps(editor, preset):
-            if frame >= search.first and (time.monotonic() > due or frame == editor.reach[-1]):
+            if frame >= search.first and (time.monotonic() > due or frame == editor.scope[-1]):
                 self._write_table(editor.table)
                 changed = {at: own for at, own in editor.tracked.items() if saved.get(at) is not own}
                 progress.write(shifted_frames(changed, self._video.first).values())

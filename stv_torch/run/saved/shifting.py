@@ -19,7 +19,7 @@ def shifted_frames(tracked: Mapping[int, Tracked], offset: int) -> dict[int, Tra
     bases = {
         old: Basis(
             shifted_table(old.table, offset),
-            range(old.reach.start + offset, old.reach.stop + offset),
+            range(old.scope.start + offset, old.scope.stop + offset),
             old.ids,
         )
         for old in {own.basis for own in tracked.values()}

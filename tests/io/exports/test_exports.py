@@ -83,7 +83,7 @@ def test_a_shorter_run_leaves_no_stale_masks_and_touches_nothing_else(tmp_path):
     assert {path.as_posix() for path in contents(tmp_path) if not path.parts[0].startswith(".")} == kept
 
 
-def test_inputs_and_strangers_files_are_never_replaced(tmp_path, clip, stv_cli):
+def test_inputs_and_other_files_are_never_replaced(tmp_path, clip, stv_cli):
     jpegs = write_frames(tmp_path / "jpegs", clip.video, "{:05d}.jpg")
     truth, others = (
         write_frames(tmp_path / "truth", clip.truth),

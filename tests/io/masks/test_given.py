@@ -37,14 +37,14 @@ def movie(tmp_path):
 
 
 def given(video, masks):
-    """{frame: ids}, {id: name}, and {frame: the ids that it speaks of}."""
+    """{frame: ids}, {id: name}, and {frame: the ids that it has a mark of}."""
     objects, edits = read_edits(masks, video := open_video(video))
     keyframes = KeyframeCache(video.size, torch.device("cpu")).all_of(objects.apply(edits)[0])
     return (
         {frame: objects.to_ids(key.labels).numpy() for frame, key in keyframes.items()},
         {key: objects.name_of(key) for key in objects.ids},
         {
-            frame: np.array(objects.ids)[key.speaks_of[1:].numpy()].tolist()
+            frame: np.array(objects.ids)[key.listed_ids[1:].numpy()].tolist()
             for frame, key in keyframes.items()
         },
     )

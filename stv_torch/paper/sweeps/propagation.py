@@ -12,11 +12,10 @@ from stv_torch.core.packing import BOTH, Packed, Step
 from stv_torch.core.patches import Estimate
 from stv_torch.core.ragged import group_size
 from stv_torch.paper.colour_model import MixtureFollower
+from stv_torch.paper.sweeps.blend import blend, trust
+from stv_torch.paper.sweeps.passes import Parts, Pass
+from stv_torch.paper.sweeps.sweep import BACKWARD, FORWARD, Change, Sweep, gap
 from stv_torch.paper.windows import Windows
-from stv_torch.presets import Preset
-from stv_torch.run.sweeps.blend import blend, trust
-from stv_torch.run.sweeps.passes import Pass
-from stv_torch.run.sweeps.sweep import BACKWARD, FORWARD, Change, Sweep, gap
 
 _SAME_OBJECT = 0.5  # The J that a mask needs with the one it replaces, for what was learned to stay.
 
@@ -30,19 +29,19 @@ class _Running(NamedTuple):
 
 
 class Propagation:
-    """The estimate of any frame. Each sweep runs only as far as it is needed, and only once.
+    """Works out the estimate of any frame. Each sweep runs only as far as it is needed, and only once.
 
     The forward sweep begins at the first keyframe, and the backward one at the last. With `keep`, a frame
     can be taken again, and the keyframes can be revised.
     """
 
     def __init__(
-        self, windows: Windows, preset: Preset, keyframes: Mapping[int, Keyframe], *, keep: bool = False
+        self, windows: Windows, parts: Parts, keyframes: Mapping[int, Keyframe], *, keep: bool = False
     ) -> None:
         self.keep = keep
         self._windows = windows
         self._footage = windows.footage
-        self._preset = preset
+        self._parts = parts
         self._sweeps = {step: Sweep(step, len(self._footage)) for step in (FORWARD, BACKWARD)}
         self._taken: dict[int, Packed] = {}
         self._model: MixtureFollower | None = None  # What the next pass goes on from.
@@ -51,7 +50,7 @@ class Propagation:
         self._set(keyframes)
 
     def take(self, frame: int) -> Packed:
-        """The estimate of a frame."""
+        """Return the estimate of a frame."""
         for _ in self.steps_to(frame):
             pass
         with own_modes(self._footage.device, share_cores=True):
@@ -64,19 +63,19 @@ class Propagation:
         return packed
 
     def steps_to(self, frame: int) -> Iterator[Step]:
-        """The work that `take` has to do for a frame, a step at a time. It may be left after any."""
-        reads_ahead = self._preset.walk is None  # The walk needs a whole window's flow before it begins.
+        """Do the work that `take` needs for a frame, and yield each step. It may be left after any."""
+        reads_ahead = self._parts.walk is None  # The walk needs a whole window's flow before it begins.
         for direction in self._directions(frame):
             steps = self._sweep_to(frame, direction)
-            while not self._sweeps[direction].holds(frame):
+            while not self._sweeps[direction].is_up_to_date(frame):
                 with own_modes(self._footage.device, share_cores=reads_ahead):
                     step = next(steps, None)
                 if step is not None:
                     yield step
 
     def is_ready(self, frame: int) -> bool:
-        """Whether a frame can be taken without tracking."""
-        return all(self._sweeps[direction].holds(frame) for direction in self._directions(frame))
+        """Return whether a frame can be taken without tracking."""
+        return all(self._sweeps[direction].is_up_to_date(frame) for direction in self._directions(frame))
 
     def adopt(self, step: Step) -> None:
         """Take an estimate from earlier work as given, so that a sweep may begin there."""
@@ -87,7 +86,7 @@ class Propagation:
             self._taken[step.frame] = step.estimate
 
     def can_revise(self, keyframes: Mapping[int, Keyframe]) -> bool:
-        """Whether `keyframes`, of the same classes, only add to or touch up what has been tracked from."""
+        """Return whether `keyframes`, of the same classes, only add to or touch up what has been tracked from."""
         return bool(self._taken or keyframes == self._keyframes) and all(
             frame in keyframes and (keyframes[frame] is old or _touches_up(keyframes[frame], old))
             for frame, old in self._keyframes.items()
@@ -113,7 +112,7 @@ class Propagation:
         self._keyframes = dict(sorted(keyframes.items()))
         self._origins = {FORWARD: min(keyframes), BACKWARD: max(keyframes)}
         self._running: dict[int, _Running] = {}  # by direction
-        self._complete = {frame for frame, keyframe in keyframes.items() if keyframe.speaks_of.all()}
+        self._complete = {frame for frame, keyframe in keyframes.items() if keyframe.is_marked.all()}
         self._shows = {frame: _areas(own.labels, own) > 0 for frame, own in keyframes.items()}
 
     def _correct(self, frame: int, objects: np.ndarray) -> None:
@@ -128,7 +127,7 @@ class Propagation:
                 sweep.restart(frame, packed, keyframe)
 
     def _directions(self, frame: int) -> Iterator[int]:
-        """The sweeps that a frame needs. The forward one must hold it before the next is asked for."""
+        """Yield the sweeps that a frame needs. The forward one must hold it before the next is asked for."""
         is_behind = frame < self._origins[FORWARD]
         if not is_behind:
             yield FORWARD
@@ -147,12 +146,12 @@ class Propagation:
     def _sweep_to(self, frame: int, direction: int) -> Iterator[Step]:
         """Run one sweep on to a frame, from the nearest one that holds."""
         sweep = self._sweeps[direction]
-        while not sweep.holds(frame):
+        while not sweep.is_up_to_date(frame):
             # A pass is put back only after its step, so one that was interrupted is never used again.
             running = self._running.pop(direction, None)
             start = frame
             stops = self._origins[direction], running and running.frame
-            while start not in stops and not sweep.holds(start):
+            while start not in stops and not sweep.is_up_to_date(start):
                 start -= direction
             if running is None or running.frame != start:
                 seed = yield from self._seed(start, direction)
@@ -170,51 +169,51 @@ class Propagation:
             yield Step(reached, direction, packed)
 
     def _begin(self, seed: Estimate, start: int, direction: int) -> _Running:
-        new = Pass(self._windows, self._preset, self._keyframes, self._model or self._newest)
+        new = Pass(self._windows, self._parts, self._keyframes, self._model or self._newest)
         return _Running(start, new.follower, new.run(seed, start, self._sweeps[direction].end))
 
     def _seed(self, start: int, direction: int) -> Generator[Step, None, Estimate]:
-        """The estimate of a frame that holds, or else of the sweep's first keyframe."""
+        """Return the estimate of a frame that is up to date, or else of the sweep's first keyframe."""
         sweep = self._sweeps[direction]
         other = self._sweeps[-direction]
         is_first = start == self._origins[FORWARD]
         if start in self._complete or (is_first and not self._is_revised and direction == FORWARD):
             seed = self._keyframes[start].seed()
-        elif sweep.holds(start):
+        elif sweep.is_up_to_date(start):
             packed = sweep.held[start] or other.held[start]
             assert packed is not None
             return packed.unpack(self._footage.device)
         elif is_first:
             seed = self._keyframes[start].seed()
-        else:  # The objects that the keyframe does not speak of must keep their pixels.
+        else:  # The objects that the keyframe has no mark of must keep their pixels.
             yield from self._sweep_to(start, FORWARD)
             carried = other.held[start]
             seed = self._keyframes[start].seed(carried and carried.unpack(self._footage.device))
-        if not sweep.holds(start):
+        if not sweep.is_up_to_date(start):
             sweep.put(start, seed, other)
         return seed
 
 
 def _areas(labels: Tensor, keyframe: Keyframe) -> Tensor:
-    """(N,) how many of `labels` each of a keyframe's objects has."""
-    return group_size(labels.flatten().long(), len(keyframe.speaks_of))[1:]
+    """Return (N,): how many of `labels` each of a keyframe's objects has."""
+    return group_size(labels.flatten().long(), len(keyframe.is_marked))[1:]
 
 
 def _overlaps(new: Keyframe, old: Keyframe) -> tuple[Tensor, Tensor]:
-    """(N,) the pixels that each object has on both keyframes, and on either."""
+    """Return (N,): the pixels that each object has on both keyframes, and on either."""
     both = _areas(new.labels * (new.labels == old.labels), new)
     return both, _areas(new.labels, new) + _areas(old.labels, old) - both
 
 
 def _touches_up(new: Keyframe, old: Keyframe) -> bool:
-    """Whether `new` shows each object that `old` speaks of much as that does."""
+    """Return whether each object that `old` has a mark of looks much the same in `new`."""
     both, either = _overlaps(new, old)
-    return bool(((new.speaks_of[1:] & (both >= _SAME_OBJECT * either)) | ~old.speaks_of[1:]).all())
+    return bool(((new.is_marked[1:] & (both >= _SAME_OBJECT * either)) | ~old.is_marked[1:]).all())
 
 
 def _changed(new: Keyframe, old: Keyframe | None) -> np.ndarray:
-    """(N,) the objects of which a keyframe says something new."""
+    """Return (N,): the objects of which a keyframe says something new."""
     if old is None:
-        return new.speaks_of[1:].cpu().numpy()
+        return new.is_marked[1:].cpu().numpy()
     both, either = _overlaps(new, old)
-    return (new.speaks_of[1:] & ((both != either) | ~old.speaks_of[1:])).cpu().numpy()
+    return (new.is_marked[1:] & ((both != either) | ~old.is_marked[1:])).cpu().numpy()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from stv_torch.core.keyframes import Keyframe
 from stv_torch.core.patches import Estimate, union
-from stv_torch.run.confidence import blended_confidence
+from stv_torch.paper.sweeps.rating import blended_confidence
 
 _LEAST_DISTANCE = 1e-3  # In frames: an object's own keyframe outweighs all others.
 
@@ -18,7 +18,7 @@ def trust(frame: int, step: int, keyframes: Mapping[int, Keyframe], shows: Mappi
     It is 0 for an object that the sweep has never seen. `shows` has (N,) bool for each keyframe.
     """
     passed = [key for key in keyframes if (frame - key) * step >= 0]
-    nearness = [keyframes[key].speaks_of[1:] / max(abs(frame - key), _LEAST_DISTANCE) for key in passed]
+    nearness = [keyframes[key].is_marked[1:] / max(abs(frame - key), _LEAST_DISTANCE) for key in passed]
     return torch.stack(nearness).amax(0) * torch.stack([shows[key] for key in passed]).any(0)
 
 

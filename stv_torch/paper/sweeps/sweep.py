@@ -20,7 +20,7 @@ _COMPARED_POINTS = 2**16
 
 
 def gap(first: Estimate, second: Estimate) -> np.ndarray:
-    """(N,) 1 - J between two estimates of a frame."""
+    """Return (N,): 1 - J between two estimates of a frame."""
     patch = union(first.patch, second.patch, _COMPARED_POINTS)
     return 1 - agreement(first.on(patch).masks, second.on(patch).masks)
 
@@ -33,7 +33,7 @@ class Change:
     size: np.ndarray | None  # (N,) the gap to what was tracked there, if anything was
 
     def has_faded(self, left: np.ndarray) -> bool:
-        """Whether an (N,) gap between new and old estimates is too small to come from this change."""
+        """Return whether an (N,) gap between new and old estimates is too small to come from this change."""
         if self.size is None:
             return False
         return bool((left <= np.minimum(_SETTLED_GAP, _SETTLED_SHARE * self.size))[self.objects].all())
@@ -49,12 +49,12 @@ class Sweep:
         self._unheard: dict[int, set[Change]] = {}  # The changes that have yet to reach each frame.
         self._agreed = 0
 
-    def holds(self, frame: int) -> bool:
-        """Whether a frame has been reached, and nothing that bears on it has changed since."""
+    def is_up_to_date(self, frame: int) -> bool:
+        """Return whether a frame has been reached, and nothing that bears on it has changed since."""
         return frame in self.held and not self._unheard.get(frame)
 
     def doubt(self, frame: int, change: Change, keyframes: Mapping[int, Keyframe]) -> None:
-        """A change bears on its frame and the next ones, up to a keyframe that speaks of its objects."""
+        """Mark the frames that a change affects: its own and the next, up to a later mark of its objects."""
         self._agreed = 0
         for index in range(frame, self.end + self.step, self.step):
             if index != frame and index in keyframes and _overrules(keyframes[index], change):
@@ -86,9 +86,9 @@ class Sweep:
             if not changes & (unheard := self._unheard.get(index, set())):
                 break
             unheard -= changes
-            if index not in self.held and other.holds(index) and other.held[index] is not None:
+            if index not in self.held and other.is_up_to_date(index) and other.held[index] is not None:
                 self.held[index] = None
 
 
 def _overrules(keyframe: Keyframe, change: Change) -> bool:
-    return bool(keyframe.speaks_of[1:].cpu().numpy()[change.objects].all())
+    return bool(keyframe.is_marked[1:].cpu().numpy()[change.objects].all())
