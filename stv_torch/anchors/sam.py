@@ -40,7 +40,7 @@ class SamAnchors:
     def __call__(self, brief: Brief) -> "SamPass | None":
         with brief.footage.stopwatch("loading"), own_modes(brief.footage.device):
             network = load_sam(brief.footage.device, self.model)
-        return network and SamPass(self, network, brief)
+        return None if network is None else SamPass(self, network, brief)
 
 
 class _Look(NamedTuple):
@@ -116,7 +116,7 @@ class SamPass:
 
     def _look_in(self, frame: int, windows: list[Window]) -> dict[int, _Look]:
         """Return, for each object that is found in its window, the look that found it."""
-        found = {}
+        found: dict[int, _Look] = {}
         for window in windows:
             encoding = self._encode(frame, window)
             for objects in self._batches(window.objects):

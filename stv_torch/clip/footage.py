@@ -64,7 +64,9 @@ class Footage:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the flow, and decodes the frames again."""
-        emptied = {name: Recent(getattr(self, name).size) for name in ("_decoded", "_frames", "_widened")}
+        emptied = {
+            name: Recent[Tensor](getattr(self, name).size) for name in ("_decoded", "_frames", "_widened")
+        }
         return vars(self) | emptied | {"_estimating": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

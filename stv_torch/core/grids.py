@@ -71,7 +71,7 @@ def look_up(maps: Tensor, places: Tensor, padding: str = "border", *, corners: b
 
 def from_host(values: np.ndarray, device: torch.device, dtype: type = np.float32) -> Tensor:
     """An array on `device`, without waiting for it."""
-    return upload(torch.from_numpy(np.ascontiguousarray(values, dtype)), device)
+    return upload(torch.from_numpy(np.require(values, dtype, ["C", "W", "E"])), device)
 
 
 def nearest_pixel(points: Tensor, size: Size) -> Tensor:

@@ -83,7 +83,7 @@ def _columns(output: Any, size: Size) -> _Columns:
     if isinstance(output, Mapping):
         if output and "boxes" not in output and "masks" not in output:
             raise InputError(f"a dict needs 'boxes' or 'masks', got the keys {list(output)}")
-        columns = (output.get(key) for key in ("boxes", "masks", "scores", "labels", "names"))
+        columns: list[Any] = [output.get(key) for key in ("boxes", "masks", "scores", "labels", "names")]
         return _Columns(*columns)._replace(least_score=_LEAST_RAW_SCORE)
     values = _array(output)
     if values.shape[-2:] == size:

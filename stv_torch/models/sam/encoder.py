@@ -98,11 +98,11 @@ class _Block:
         if self._shortcut is not None:
             maps = _halved(self._shortcut(normed)).float()
             queries = _halved(queries)
-        by_head = (
+        queries_by_head, keys, values = (
             part.flatten(1, 2).unflatten(2, (self._heads, -1)).transpose(1, 2)
             for part in (queries, keys, values)
         )
-        read = attention(*by_head, dtype=self._dtype).transpose(1, 2)
+        read = attention(queries_by_head, keys, values, self._dtype).transpose(1, 2)
         read = read.reshape(*windows.shape[:2], *queries.shape[1:]).transpose(1, 2)
         height, width, _ = maps.shape
         return maps + self._out(read.flatten(2, 3).flatten(0, 1)[:height, :width])

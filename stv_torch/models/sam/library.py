@@ -21,7 +21,7 @@ def library_model(settings: dict[str, Any], weights: dict[str, Tensor], device: 
         from transformers.models.sam2_video.modeling_sam2_video import Sam2VideoConfig, Sam2VideoModel
 
     with keeping_warning_filters(), torch.device("meta"):
-        config = Sam2VideoConfig(**copy.deepcopy(settings), attn_implementation="sdpa")
+        config = Sam2VideoConfig(**copy.deepcopy(settings) | {"attn_implementation": "sdpa"})
         model = Sam2VideoModel(config)
     tied = {name: weights[other] for name, other in (_TIED, _TIED[::-1]) if other in weights}
     on_device = {name: weight.to(device, torch.float32) for name, weight in (tied | weights).items()}

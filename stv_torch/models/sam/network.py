@@ -190,4 +190,4 @@ def _in_batches(step: Callable[[slice], Rows], count: int, encoding: Encoding) -
     """Run `step` on `count` objects: on a CPU a few at a time, for its cache, and elsewhere all at once."""
     batches = bands(count, _BYTES_A_PIXEL * encoding.side**2, encoding.coarse.device)
     results = [step(slice(batch.start, batch.stop)) for batch in batches]
-    return results[0]._make(torch.cat(parts) for parts in zip(*results, strict=True))
+    return type(results[0])(*(torch.cat(parts) for parts in zip(*results, strict=True)))

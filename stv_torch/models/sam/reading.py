@@ -114,8 +114,10 @@ class _Attention:
     """Attention with RoPE. It has one head, so the values can be projected after they have been averaged."""
 
     def __init__(self, layer: Any, linear_dtype: torch.dtype, attention_dtype: torch.dtype) -> None:
-        self._query = Dense(*map(Rotation.unpaired, (layer.q_proj.weight, layer.q_proj.bias)), linear_dtype)
-        self._key = Dense(*map(Rotation.unpaired, (layer.k_proj.weight, layer.k_proj.bias)), linear_dtype)
+        self._query, self._key = (
+            Dense(Rotation.unpaired(own.weight), Rotation.unpaired(own.bias), linear_dtype)
+            for own in (layer.q_proj, layer.k_proj)
+        )
         self._out = Dense.merging(layer.v_proj, layer.o_proj, dtype=linear_dtype)
         self._dtype = attention_dtype
 

@@ -86,7 +86,7 @@ class Propagation:
             self._taken[step.frame] = step.estimate
 
     def can_revise(self, keyframes: Mapping[int, Keyframe]) -> bool:
-        """Return whether `keyframes`, of the same classes, only add to or touch up what has been tracked from."""
+        """Return whether `keyframes`, of the same classes, only add to or touch up the present ones."""
         return bool(self._taken or keyframes == self._keyframes) and all(
             frame in keyframes and (keyframes[frame] is old or _touches_up(keyframes[frame], old))
             for frame, old in self._keyframes.items()

@@ -13,4 +13,4 @@ def has_settled(new: np.ndarray, old: np.ndarray) -> bool:
     area = np.count_nonzero(new | old)
     width = 2 * round(_RIM * area**0.5) + 3
     parts = cv2.morphologyEx((new ^ old).view(np.uint8), cv2.MORPH_OPEN, np.ones((width, width), np.uint8))
-    return np.count_nonzero(new & old) > area / 2 and np.count_nonzero(parts) <= _SETTLED * area
+    return bool(np.count_nonzero(new & old) > area / 2 and np.count_nonzero(parts) <= _SETTLED * area)

@@ -114,7 +114,7 @@ class PromptFiles:
         if ids is not None and ids.shape != self._video.size:
             raise InputError(f"{path}: must have the frame's size; move it elsewhere")
         shown = set() if ids is None else set(np.unique(ids[ids > 0]).tolist())
-        given = sorted({*(sheet.is_marked or ()), *shown} - {0})
+        given = sorted({*(sheet.listed_ids or ()), *shown} - {0})
         if marks.keys() == set(given):
             is_empty = not any(mark.mask for mark in marks.values())
             if is_empty if ids is None else np.array_equal(self._painted(marks), ids):
