@@ -124,6 +124,8 @@ def _tensors(values):
 
 
 def _is_on_device(tensor):
+    if tensor.is_mkldnn:  # Packed weights for the CPU have no storage.
+        return False
     return getattr(tensor.untyped_storage(), "on_device", False)  # Views share the storage, and so the mark.
 
 

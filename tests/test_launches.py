@@ -11,7 +11,7 @@ def test_operations_and_waits_stay_under_their_ceilings():
     counts = count(video, truth[0], "accurate")
     assert counts.operations["anchors"] > 50  # Most of those are another thread's.
     assert sum(counts.operations.values()) <= 600
-    assert 0 < sum(counts.waits.values()) <= 0.7
+    assert 0 < sum(counts.waits.values()) - counts.waits["flow"] <= 0.7  # DIS gets its frames on the host.
 
 
 @pytest.mark.usefixtures("light_presets")

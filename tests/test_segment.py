@@ -4,7 +4,7 @@ import torch
 from PIL import Image
 
 import stv_torch as stv
-from stv_torch.clip import windows
+from stv_torch.paper import windows
 from tests.scenes import TWO, iou, read_masks, scene, write_frames, write_indexed
 
 PRESETS = ["accurate", "fast", "paper"]
@@ -163,7 +163,7 @@ def test_confidence_points_at_the_trouble():
         ({"masks": {6: None}}, "0 to 5"),
         ({"masks": {"first": None}}, "whole number"),
         ({"masks": {}}, "one or more"),
-        ({"masks": None}, "NoneType"),
+        ({"masks": None}, "no object is given"),
     ],
 )
 def test_bad_arguments(options, words):

@@ -67,7 +67,7 @@ class OwnPass:
 
     def _ask(self, frame: int, given: dict[Any, np.ndarray]) -> dict[Any, Any]:
         footage = self._brief.footage
-        pixels = footage.video.read(frame).copy()
+        pixels = footage.host_pixels(frame)
         try:
             with footage.stopwatch("anchors"), torch.no_grad():
                 answer = self._step(pixels, given)

@@ -22,11 +22,14 @@ class Path(NamedTuple):
     frames: range
     points: np.ndarray  # (K, N, P, 2) in pixels from the frame's edge
     boxes: np.ndarray  # (K, N, 4) where each object is expected
+    reliability: np.ndarray  # (K - 1,) the mean reliability of each step of the trajectories
 
     def up_to(self, frame: int) -> "Path":
         """Return the part of the path that ends on a frame."""
         count = self.frames.index(frame) + 1
-        return Path(self.frames[:count], self.points[:count], self.boxes[:count])
+        return Path(
+            self.frames[:count], self.points[:count], self.boxes[:count], self.reliability[: count - 1]
+        )
 
     def agreement_with(self, end: Anchor) -> np.ndarray:
         """Return the (N,) share of each object's points that end on its mask in the next anchor."""
@@ -49,15 +52,18 @@ def trace_path(footage: Footage, anchor: Anchor, frames: range) -> Path:
         places.append(moved(footage, places[-1], steps[-1]))
     arrivals = torch.cat(places[1:])
     returns = look_up(footage.flows([(later, earlier) for earlier, later in pairwise(frames)]), arrivals)
-    reliability = reliability_of(torch.cat(steps), returns).cumprod(0)
+    reliability = reliability_of(torch.cat(steps), returns)
     traced = torch.cat([arrivals, reliability[:, None]], 1).cpu().numpy().transpose(0, 2, 3, 1)
     points = (traced[..., :2] + 1) * scale
 
     # A box moves with most of its points, and grows to hold those whose trajectories have not broken.
     shifted = anchor.boxes + np.tile(np.median(points - first, axis=2), 2)
-    unbroken = np.where((traced[..., 2:] > _UNBROKEN) & ~np.isnan(first), points, np.nan)
+    unbroken = np.where((traced[..., 2:].cumprod(0) > _UNBROKEN) & ~np.isnan(first), points, np.nan)
     boxes = enclosing(np.concatenate([shifted[:, :, None], np.tile(unbroken, 2)], 2))
-    return Path(frames, np.concatenate([first[None], points]), np.concatenate([anchor.boxes[None], boxes]))
+    shows = is_present(anchor.boxes)
+    mean_reliability = traced[..., 2][:, shows].mean((1, 2)) if shows.any() else np.ones(len(traced))
+    all_points = np.concatenate([first[None], points])
+    return Path(frames, all_points, np.concatenate([anchor.boxes[None], boxes]), mean_reliability)
 
 
 def _points_on(anchor: Anchor) -> np.ndarray:

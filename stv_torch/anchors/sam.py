@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from stv_torch.anchors.anchor import Anchor, Brief, grid_over
-from stv_torch.anchors.overlaps import settled
+from stv_torch.anchors.overlaps import mistaken, settled
 from stv_torch.anchors.windows import Sides, Window, whole_window, windows_around
 from stv_torch.core.boxes import boxes_of, enclosing, extents, is_present, padded, patch_over, whole_frame
 from stv_torch.core.devices import own_modes
@@ -56,6 +56,9 @@ class _Look(NamedTuple):
     def patch(self) -> Patch:
         return patch_over(self.window.box, size_of(self.answer.logits))
 
+    def box_of(self, number: int) -> np.ndarray:
+        return self.boxes[self.window.objects.index(number)]
+
 
 class SamPass:
     """Follows a group of objects from anchor to anchor. Each object has a memory of its own."""
@@ -86,6 +89,7 @@ class SamPass:
             for _ in range(_FURTHER_LOOKS):
                 newest = self._look_in(frame, self._better_windows(newest))
                 found |= newest
+            found = _without_mistakes(found, expected)
             anchor = self._anchor_of(frame, found)
             self._remember(found)
             self._note_sizes(anchor)
@@ -150,7 +154,7 @@ class SamPass:
         frame = whole_frame(self._footage.size)
         boxes = np.full((len(self._given), 4), np.nan)
         for number, look in found.items():
-            box = look.boxes[look.window.objects.index(number)]
+            box = look.box_of(number)
             is_at_edge = np.abs(box - look.window.box) < look.patch.step_x
             if (is_at_edge & (look.window.box != frame)).any():
                 boxes[number] = enclosing(np.stack([padded(box, _WIDENING), look.window.box]))
@@ -185,6 +189,16 @@ class SamPass:
             memory = self._network.remember(look.encoding, look.answer._replace(logits=settled(logits)))
             for row, number in rows.items():
                 self._recent[number].append(memory.rows([row]))
+
+
+def _without_mistakes(found: dict[int, _Look], expected: np.ndarray) -> dict[int, _Look]:
+    boxes = np.full_like(expected, np.nan)
+    quality = np.ones(len(expected))
+    for number, look in found.items():
+        boxes[number] = look.box_of(number)
+        quality[number] = look.quality[look.window.objects.index(number)]
+    is_mistaken = mistaken(boxes, expected, quality)
+    return {number: look for number, look in found.items() if not is_mistaken[number]}
 
 
 def _in_batches(objects: list[int]) -> list[list[int]]:

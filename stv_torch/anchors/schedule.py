@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from stv_torch.anchors.anchor import Anchor
+from stv_torch.anchors.paths import Path
 from stv_torch.clip.footage import Footage
 from stv_torch.clip.shots import Shots
 from stv_torch.core.opencv import cv2
@@ -55,16 +56,17 @@ class Schedule:
             return self._spacing.close
         return self._spacing.wide if self._agreement > _AGREED else self._spacing.usual
 
-    def within_shot(self, frames: range) -> range:
+    def within_shot(self, path: Path) -> Path:
         """Shorten an interval so that it ends before a cut, or else is only the step across the cut."""
-        for count, (previous, frame) in enumerate(pairwise(frames), 1):
+        for count, (previous, frame) in enumerate(pairwise(path.frames), 1):
             if previous == self._searched:
                 self._searched = frame
-                self._cut = frame if self._shots.is_cut(previous, frame) else self._cut
+                if self._shots.is_cut(previous, frame, path.reliability[count - 1]):
+                    self._cut = frame
                 self._elsewhere += [frame] if self._shots.is_elsewhere else []
             if self._spacing.adapts and self.begins_shot(frame):
-                return frames[: max(count, 2)]
-        return frames
+                return path.up_to(previous if count > 1 else frame)
+        return path
 
     def is_elsewhere(self, frame: int) -> bool:
         """Return whether one of the latest frames shows another scene than the one that the pass began in."""

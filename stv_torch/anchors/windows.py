@@ -11,6 +11,7 @@ from stv_torch.core.grids import Size
 
 _MARGIN = 0.2  # Around a box, as a share of its mean side.
 _LEAST_SHARE = 0.3  # Of the frame's shorter side, which a window shows however small its objects are.
+_LEAST_PIXELS = 72  # Across. In less, the model takes the blur of the enlargement for parts.
 _SHARING = 1.6  # Two windows become one if that is at most this many times their area together.
 _THICKNESS = 100  # Pixels that an object's parts should be wide in the picture that the model sees.
 _MOST_ENLARGEMENT = 3  # More pixels than this show the model nothing new.
@@ -61,7 +62,7 @@ def whole_window(objects: list[int], sides: Sides, size: Size) -> Window:
 
 def _region(boxes: np.ndarray, size: Size) -> np.ndarray:
     box = clipped(enclosing(padded(boxes, _MARGIN, 0.02 * min(size))), size)
-    return centred(box, extents(box).clip(_LEAST_SHARE * min(size)), size)
+    return centred(box, extents(box).clip(max(_LEAST_SHARE * min(size), _LEAST_PIXELS)), size)
 
 
 def _pair_to_join(regions: list[np.ndarray]) -> tuple[int, int] | None:

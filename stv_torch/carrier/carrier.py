@@ -245,11 +245,11 @@ def _ruling_out(start: Anchor, end: Anchor | None, count: int) -> Tensor:
 
 
 def _boxes_between(path: Path, end: Anchor) -> np.ndarray:
-    """Return (B, N, 4): each object's box along its trajectories, and on its straight way to the end."""
+    """Return (B, N, 4): each object's box along its path from the nearer end, and on a straight way."""
     shares = np.linspace(0, 1, len(path.frames))[:, None, None]
     first = np.where(is_present(path.boxes[0])[:, None], path.boxes[0], end.boxes)
-    corrected = path.boxes + shares * np.nan_to_num(end.boxes - path.boxes[-1])
-    return enclosing(np.stack([corrected, first + shares * (end.boxes - first)], 2))
+    traced = path.boxes + (shares > 0.5) * np.nan_to_num(end.boxes - path.boxes[-1])
+    return enclosing(np.stack([traced, first + shares * (end.boxes - first)], 2))
 
 
 def _on_view(anchor: Anchor, views: Views, row: int, level: int, footage: Footage) -> Tensor:

@@ -94,6 +94,10 @@ class Footage:
         """(3, H, W) uint8."""
         return self._frames.get(index, lambda _: upload(self._decoded.get(index, self._read), self.device))
 
+    def host_pixels(self, index: int) -> np.ndarray:
+        """Return a copy of a full-size frame as (H, W, 3) uint8, for a function of the caller's."""
+        return self._decoded.get(index, self._read).permute(1, 2, 0).numpy().copy()
+
     def working_frame(self, index: int) -> Tensor:
         """(3, h, w) uint8."""
         return self._working.get(index, lambda _: upload(self._shrunk.get(index, self._shrink), self.device))

@@ -42,6 +42,12 @@ def enclosing(boxes: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(boxes * _OUTWARD, axis=-2) * _OUTWARD
 
 
+def overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the intersection over union of (..., 4) boxes. It is 0 where an object is absent."""
+    shared = extents(np.minimum(first * _OUTWARD, second * _OUTWARD) * _OUTWARD).clip(0).prod(-1)
+    return np.nan_to_num(shared / (extents(first).prod(-1) + extents(second).prod(-1) - shared))
+
+
 def padded(boxes: np.ndarray, share: float, pixels: float = 0) -> np.ndarray:
     """Return (..., 4) boxes grown on each side by a share of their mean side, and by some pixels."""
     return boxes + _OUTWARD * (share * extents(boxes).mean(-1, keepdims=True) + pixels)

@@ -65,7 +65,7 @@ class ForeignBackbone:
         return f"<{self.name} {digest.hexdigest()[:16]}>"
 
     def __call__(self, images: Tensor) -> list[Tensor]:
-        """Map (1, 3, H, W) images with sides of 16 k + 1 to corner-aligned maps at strides 2 to 16."""
+        """Map (B, 3, H, W) images with sides of 16 k + 1 to corner-aligned maps at strides 2 to 16."""
         device = images.device
         size = size_of(images)
         shown, covered = self._fitted(images)
@@ -85,7 +85,9 @@ class ForeignBackbone:
             # The map is centred on what the model was shown, and may span a little more or less than that.
             span = np.array(size_of(found)) * own.stride / size_of(shown)
             places = grid.places(covered, device) / from_host(span[::-1, None, None], device)
-            parts[level].append(look_up(narrow, places).to(fastest_dtype(device)))
+            parts[level].append(
+                look_up(narrow, places.expand(len(narrow), -1, -1, -1)).to(fastest_dtype(device))
+            )
         return [torch.cat(part, 1).contiguous(memory_format=torch.channels_last) for part in parts]
 
     def _maps_of(self, shown: Tensor) -> list[Tensor]:

@@ -53,7 +53,7 @@ class Layout(NamedTuple):
     fixed_size: Size | None
 
     def maps_of(self, model: nn.Module, images: Tensor) -> list[Tensor]:
-        """Run the model, and return its (1, D, h, w) maps."""
+        """Run the model, and return its (B, D, h, w) maps."""
         outputs = _outputs(model, images)
         return [own.of(outputs, size_of(images)) for own in self.maps]
 

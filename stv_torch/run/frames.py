@@ -163,14 +163,22 @@ class FrameResult:
         """Return the (N + 1, H, W) probabilities of the background and then of each object. They sum to 1."""
         return self._run.probabilities(self.index - self._run.video.first, self._packed)
 
-    def _settled(self) -> Packed:
-        """Return the estimate with this mask and confidence in it, so that no frame is needed for them."""
-        ids = self._run.objects.ids
-        labels = self.mask.cpu().numpy()
+
+def settled_estimates(frames: Sequence[FrameResult]) -> list[Packed]:
+    """Return the frames' estimates with their masks and confidence in them, so that they need no picture.
+
+    The frames are of one run, and come from the device together.
+    """
+    ids = frames[0]._run.objects.ids
+    masks = torch.stack([frame.mask for frame in frames]).cpu().numpy()
+    scores = torch.stack([frame.confidence for frame in frames]).cpu().numpy().astype(float)
+    settled = []
+    for frame, labels, confidence in zip(frames, masks, scores, strict=True):
         if ids != tuple(range(1, len(ids) + 1)):
             labels = np.searchsorted(np.array([0, *ids[:-1]], labels.dtype), labels)
         outlines = zlib.compress(labels.astype(np.uint8, copy=False).tobytes(), 1)
-        return self._packed._replace(confidence=np.array(self.confidence.tolist()), outlines=outlines)
+        settled.append(frame._packed._replace(confidence=confidence, outlines=outlines))
+    return settled
 
 
 def on_host(frame: FrameResult) -> FrameData:

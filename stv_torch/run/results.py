@@ -3,6 +3,7 @@
 import io
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -16,12 +17,13 @@ from stv_torch.core.packing import Packed
 from stv_torch.io.exports.locking import sole_writer
 from stv_torch.run.confidence import Correction
 from stv_torch.run.editing.editor import Editor
-from stv_torch.run.frames import FrameResult, Run
+from stv_torch.run.frames import FrameResult, Run, settled_estimates
 from stv_torch.run.saved.folder import find_store
 from stv_torch.run.saved.record import prompts_digest
 from stv_torch.run.saved.recording import recording
 from stv_torch.viz import overlay, sheet
 
+_HELD_PIXELS = 2**25  # Of masks that stay on the device, to be read with one wait and compressed.
 _SHOWN_FRAMES = 6  # In a notebook.
 
 
@@ -176,10 +178,11 @@ class Result(_Outcome):
         self._origin = stream._origin
         self._packed: list[Packed] = []
         scores: list[Tensor] = []
-        for frame in stream:
-            self._run = frame._run  # Clicks on tracked frames have become marks only now.
-            self._packed.append(frame._settled())
-            scores.append(frame.confidence)
+        height, width = self._run.video.size
+        while frames := list(islice(stream, max(1, _HELD_PIXELS // (height * width)))):
+            self._run = frames[-1]._run  # Clicks on tracked frames have become marks only now.
+            self._packed += settled_estimates(frames)
+            scores += [frame.confidence for frame in frames]
         self.confidence = torch.stack(scores)
 
     @cached_property

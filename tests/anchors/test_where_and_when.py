@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import stv_torch as stv
-from stv_torch.anchors.overlaps import settled
+from stv_torch.anchors.overlaps import mistaken, settled
 from stv_torch.anchors.windows import Sides, windows_around
 from tests.scenes import Watched, scene, texture
 
@@ -56,3 +56,12 @@ def test_no_interval_spans_a_cut():
     for frame in range(4, 9):
         video[frame] = np.roll(texture(64, 96, (190, 120, 170), 5), frame, 1)
     assert anchor_frames(video, truth) == [3, 4, 8]
+
+
+def test_an_object_that_jumps_onto_another_is_mistaken_but_a_part_or_a_fast_one_is_not():
+    expected = np.array([[0, 0, 50, 50], [200, 0, 250, 50], [np.nan] * 4, [2, 2, 50, 50], [300, 0, 320, 20]])
+    found = np.array(
+        [[0, 0, 50, 50], [1, 0, 50, 50], [0, 1, 50, 50], [2, 2, 50, 50], [400, 0, 420, 20]], float
+    )
+    assert mistaken(found, expected, np.ones(5)).tolist() == [False, True, True, False, False]
+    assert mistaken(found, expected, np.full(5, 0.5)).tolist() == [False, True, True, False, True]

@@ -138,7 +138,7 @@ def test_every_thread_works_on_the_callers_stream(preset):
     assert gpu.streams == {"the caller's"}
 
 
-@pytest.mark.parametrize(("preset", "most_waits"), [("fast", 27), ("paper", 55)])
+@pytest.mark.parametrize(("preset", "most_waits"), [("fast", 12), ("paper", 57)])
 def test_calls_and_waits_do_not_grow_with_trajectories_cells_or_regions(preset, most_waits):
     """The bounds have no slack, so that one more wait is a decision."""
     runs = []

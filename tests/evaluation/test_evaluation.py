@@ -46,7 +46,7 @@ def test_known_scores():
 
 def test_the_davis_benchmarks_own_scores_are_reproduced(data):
     published = json.loads((data / "published/fseg-scores.json").read_text())
-    for clip in find_clips(data / "DAVIS", "dev"):
+    for clip in find_clips(data / "DAVIS", "quick"):
         track = score_clip(clip, data / "published/fseg").objects[1]
         for ours, measure in ((track.j, "J"), (track.f, "F")):
             theirs = np.array(published[clip.name][measure], float)

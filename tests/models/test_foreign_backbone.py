@@ -139,7 +139,7 @@ def test_shuffled_tokens_are_refused(mask_ratio):
 def test_it_is_used_and_the_callers_module_is_left_alone(make):
     (video, truth), module, calls = scene(), make().double().train(), []
     next(part for part in module.modules() if isinstance(part, nn.Conv2d)).register_forward_hook(
-        lambda *_: calls.append(1)
+        lambda _, inputs, __: calls.extend(inputs[0])
     )
     before, seed = copy.deepcopy(module.state_dict()), torch.get_rng_state()
     result = stv.segment(video, truth[0], preset="fast", backbone=module, device="cpu")

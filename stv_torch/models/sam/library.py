@@ -20,8 +20,9 @@ def library_model(settings: dict[str, Any], weights: dict[str, Tensor], device: 
     with keeping_warning_filters():  # The import takes seconds, so only a run that needs the model makes it.
         from transformers.models.sam2_video.modeling_sam2_video import Sam2VideoConfig, Sam2VideoModel
 
+    arguments: dict[str, Any] = copy.deepcopy(settings) | {"attn_implementation": "sdpa"}
     with keeping_warning_filters(), torch.device("meta"):
-        config = Sam2VideoConfig(**copy.deepcopy(settings) | {"attn_implementation": "sdpa"})
+        config = Sam2VideoConfig(**arguments)
         model = Sam2VideoModel(config)
     tied = {name: weights[other] for name, other in (_TIED, _TIED[::-1]) if other in weights}
     on_device = {name: weight.to(device, torch.float32) for name, weight in (tied | weights).items()}

@@ -20,7 +20,7 @@ from stv_torch.models.sam.positions import fourier_encoding, grid_places
 from stv_torch.models.sam.reading import MemoryReader
 
 _SIDE_STEP = 64
-_PLAUSIBLE_QUALITY = 0.5  # Of the best of the three masks' quality.
+
 _NO_POINT = -1  # The label that pads a list of points.
 _BYTES_A_PIXEL = 32  # About what one object's tensors take, for each pixel of the picture.
 
@@ -88,7 +88,7 @@ class Sam(Reloadable):
             labels: (N, P) integers: 0 off the object, 1 on it, 2 and 3 a box's corners, and -1 for padding.
             mask: (N, S / 4, S / 4) logits of an earlier answer.
             several: whether to take the best of three masks, which suits a single click.
-            largest: whether to take the largest plausible one of those instead: a whole, and not its part.
+            largest: whether to take the largest one of those instead: a whole, and not its part.
         """
         features = encoding.coarse + self._no_memory
         tokens = self._point_tokens(points, labels, encoding)
@@ -173,10 +173,7 @@ class Sam(Reloadable):
             multimask_output=several,
             high_resolution_features=[encoding.fine, encoding.middle],
         )
-        ranks = qualities[:, 0]
-        if largest:
-            is_plausible = ranks >= _PLAUSIBLE_QUALITY * ranks.amax(1, keepdim=True)
-            ranks = (logits[:, 0] > 0).float().sum((2, 3)) * is_plausible
+        ranks = (logits[:, 0] > 0).float().sum((2, 3)) if largest else qualities[:, 0]
         best = ranks.argmax(1)
         objects = torch.arange(count, device=features.device)
         quality = qualities[objects, 0, best]

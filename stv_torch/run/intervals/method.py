@@ -64,7 +64,7 @@ class Pass:
         """Go on by one frame, without a look at any later one. This is how a tracker runs."""
         frames = _frames_from(self.start.frame, 1, 1)
         with own_modes(self._footage.device):
-            path = trace_path(self._footage, self.start, self._schedule.within_shot(frames))
+            path = self._schedule.within_shot(trace_path(self._footage, self.start, frames))
         is_due = frames[-1] - self._last_anchor.frame >= self._preset.spacing.close
         is_due |= self._schedule.begins_shot(frames[-1]) or _is_absence(self.start)
         return self._fill(path, self._look(path) if is_due else None, may_learn=is_due)
@@ -80,7 +80,7 @@ class Pass:
             gap = min(gap, _ALONE_FRAMES)
         with own_modes(self._footage.device), self._footage.stopwatch("trajectories"):
             frames = _frames_from(start.frame, min(gap, left), step)
-            path = trace_path(self._footage, start, self._schedule.within_shot(frames))
+            path = self._schedule.within_shot(trace_path(self._footage, start, frames))
         end = given_end if given_end and path.frames[-1] == last else self._look(path)
         if end is not None:
             self._schedule.note(path.agreement_with(end)[start.areas > 0])

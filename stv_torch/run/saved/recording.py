@@ -25,7 +25,7 @@ from stv_torch.presets import Preset
 from stv_torch.run.detecting import Search
 from stv_torch.run.editing.editor import Editor
 from stv_torch.run.editing.tracked import Basis, Tracked
-from stv_torch.run.frames import FrameResult, Run
+from stv_torch.run.frames import FrameResult, Run, settled_estimates
 from stv_torch.run.saved import folder
 from stv_torch.run.saved.progress import TRACKED_FILE, ProgressStore, digests_of
 from stv_torch.run.saved.prompts import PromptFiles
@@ -110,7 +110,7 @@ class Recorder:
                 basis = Basis(self._table, self._video.numbers, table.ids)
             if not table.marks:
                 firsts |= _first_marks(frame, [key for key in table.ids if key not in firsts])
-            packed = frame._settled()
+            packed = settled_estimates([frame])[0]
             assert packed.outlines is not None
             progress.write([Tracked(frame.index, basis, packed, packed.outlines)])
             self._has_work = True

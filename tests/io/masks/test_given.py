@@ -44,7 +44,7 @@ def given(video, masks):
         {frame: objects.to_ids(key.labels).numpy() for frame, key in keyframes.items()},
         {key: objects.name_of(key) for key in objects.ids},
         {
-            frame: np.array(objects.ids)[key.listed_ids[1:].numpy()].tolist()
+            frame: np.array(objects.ids)[key.is_marked[1:].numpy()].tolist()
             for frame, key in keyframes.items()
         },
     )
