@@ -55,11 +55,6 @@ class Patch:
         lines = from_host(np.concatenate([(2 * x + 1) / frame[1], (2 * y + 1) / frame[0]]) - 1, device)
         return torch.stack([lines[:width].expand(height, -1), lines[width:, None].expand(-1, width)])[None]
 
-    def in_frame(self, points: Tensor) -> Tensor:
-        """(..., 2) points in this grid's own units, in pixels of the frame."""
-        x, y = points.unbind(-1)
-        return torch.stack([x * self.step_x + self.x, y * self.step_y + self.y], -1)
-
     def read(self, maps: Tensor, places: Tensor, frame: Size) -> Tensor:
         """(C, h, w) from (C, H, W) maps on this grid, at (1, 2, h, w) places of a frame of that size.
 
@@ -74,12 +69,6 @@ class Patch:
         own = offset.addcmul(places, scale)
         is_inside = own[0].abs() < limit
         return look_up(maps[None], own)[0].mul_(is_inside[0] & is_inside[1])
-
-    def subdivided(self, factor: int) -> "Patch":
-        """The grid over the same area with `factor` x `factor` points in each cell."""
-        left, top, right, bottom = self.edges
-        size = factor * self.size[0], factor * self.size[1]
-        return Patch.covering((bottom - top, right - left), size, left, top)
 
     def every(self, stride: int) -> Self:
         """The grid of every `stride`-th point."""

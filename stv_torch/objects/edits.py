@@ -33,11 +33,6 @@ class Edit(NamedTuple):
     frame: int = 0  # It plays no part for a name, or for `Drop.OBJECT`.
 
     @property
-    def needs_drawing(self) -> bool:
-        """Whether it is a box, clicks or a stroke, which have yet to become a mask."""
-        return isinstance(self.says, Prompt | Stroke)
-
-    @property
     def corrects(self) -> bool:
         """Whether it changes the mask that the object has there, and does not replace that."""
         return isinstance(self.says, Stroke) or (isinstance(self.says, Prompt) and self.says.box is None)
