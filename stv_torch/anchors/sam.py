@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from stv_torch.anchors.anchor import Anchor, Brief, grid_over
-from stv_torch.anchors.overlaps import mistaken, settled
+from stv_torch.anchors.mistakes import Colours, has_stayed, mistaken, twins_in
+from stv_torch.anchors.overlaps import settled
 from stv_torch.anchors.windows import Sides, Window, whole_window, windows_around
 from stv_torch.core.boxes import boxes_of, enclosing, extents, is_present, padded, patch_over, whole_frame
 from stv_torch.core.devices import own_modes
-from stv_torch.core.grids import size_of
+from stv_torch.core.grids import from_host, size_of
 from stv_torch.core.patches import Estimate, Patch, picture_of
 from stv_torch.core.scores import UNSEEN
 from stv_torch.models.loading import load_sam
@@ -26,6 +27,7 @@ _CLOSER = (
     0.4  # An object that was found anew gets a closer look if that shows at most this share of the frame.
 )
 _MOST_OBJECTS = 8  # In one batch, which bounds the attention's memory.
+_IN_DOUBT = 0.2  # The quality of a mask that may be of something else.
 _ABSENT = 32.0  # The logit against an object outside its window.
 
 
@@ -72,6 +74,8 @@ class SamPass:
         self._given: list[list[Memory]] = [[] for _ in brief.ids]
         self._recent = [deque[Memory](maxlen=settings.recent) for _ in brief.ids]
         self._thicknesses = np.ones(len(brief.ids))
+        self._largest_areas = np.zeros(len(brief.ids))
+        self._colours = Colours(brief.footage, len(brief.ids))
         with own_modes(self._footage.device), self._footage.stopwatch("anchors"):
             for anchor in brief.given:
                 for number, memory in self._memories_of(anchor):
@@ -82,18 +86,20 @@ class SamPass:
     def look(self, frame: int, expected: np.ndarray) -> Anchor:
         """Find the objects on a frame, near their (N, 4) `expected` boxes or else anywhere."""
         with own_modes(self._footage.device), self._footage.stopwatch("anchors"):
-            found = self._look_in(frame, self._windows(expected))
+            found = self._look_in(frame, self._windows(expected), expected)
             if lost := [number for number, own in enumerate(self._given) if own and number not in found]:
-                found |= self._look_in(frame, [whole_window(lost, self._sides, self._footage.size)])
+                found |= self._look_in(frame, [whole_window(lost, self._sides, self._footage.size)], expected)
             newest = found
             for _ in range(_FURTHER_LOOKS):
-                newest = self._look_in(frame, self._better_windows(newest))
+                newest = self._look_in(frame, self._better_windows(newest), expected)
                 found |= newest
             found = _without_mistakes(found, expected)
             anchor = self._anchor_of(frame, found)
-            self._remember(found)
+            self._colours.observe(anchor, has_jumped=~has_stayed(anchor.boxes, expected))
+            is_in_doubt = self._colours.is_in_doubt
+            self._remember({number: look for number, look in found.items() if not is_in_doubt[number]})
             self._note_sizes(anchor)
-            return anchor
+            return replace(anchor, quality=np.where(is_in_doubt, _IN_DOUBT, anchor.quality))
 
     def _windows(self, boxes: np.ndarray) -> list[Window]:
         return windows_around(boxes, self._thicknesses, self._sides, self._footage.size)
@@ -104,10 +110,12 @@ class SamPass:
 
     def _note_sizes(self, anchor: Anchor) -> None:
         self._thicknesses = np.where(anchor.areas > 0, anchor.thicknesses, self._thicknesses)
+        self._largest_areas = np.maximum(anchor.areas, self._largest_areas)
 
     def _memories_of(self, anchor: Anchor) -> Iterator[tuple[int, Memory]]:
         """Yield a memory for each object that shows on an anchor which the network did not make."""
         self._note_sizes(anchor)
+        self._colours.observe(anchor)
         for window in self._windows(anchor.boxes):
             encoding = self._encode(anchor.frame, window)
             patch = patch_over(window.box, (window.side, window.side))
@@ -118,13 +126,13 @@ class SamPass:
                 memory = self._network.remember_masks(encoding, masks)
                 yield from ((number, memory.rows([row])) for row, number in enumerate(objects))
 
-    def _look_in(self, frame: int, windows: list[Window]) -> dict[int, _Look]:
+    def _look_in(self, frame: int, windows: list[Window], expected: np.ndarray) -> dict[int, _Look]:
         """Return, for each object that is found in its window, the look that found it."""
         found: dict[int, _Look] = {}
         for window in windows:
             encoding = self._encode(frame, window)
             for objects in self._batches(window.objects):
-                look = self._track(window._replace(objects=objects), encoding)
+                look = self._track(window._replace(objects=objects), encoding, expected)
                 found |= {n: look for n, shows in zip(objects, is_present(look.boxes), strict=True) if shows}
         return found
 
@@ -136,7 +144,7 @@ class SamPass:
             alike[len(self._given[number]), tuple(tokens)].append(number)
         return [batch for group in alike.values() for batch in _in_batches(group)]
 
-    def _track(self, window: Window, encoding: Encoding) -> _Look:
+    def _track(self, window: Window, encoding: Encoding, expected: np.ndarray) -> _Look:
         given, recent = (
             [Memory.joined(slot) for slot in zip(*(memories[n] for n in window.objects), strict=True)]
             for memories in (self._given, self._recent)
@@ -145,9 +153,13 @@ class SamPass:
         masks = (answer.logits > 0) & (answer.presence > 0)[:, None, None]
         read = torch.cat([answer.quality.float()[:, None], masks.flatten(1).float()], 1).cpu().numpy()
         patch = patch_over(window.box, size_of(masks))
-        return _Look(
-            window, encoding, answer, boxes_of(read[:, 1:].reshape(masks.shape) > 0, patch), read[:, 0]
-        )
+        shown = read[:, 1:].reshape(masks.shape) > 0
+        pairs = zip(shown, window.objects, strict=True)
+        twins = np.stack([twins_in(mask, patch, expected[n], self._largest_areas[n]) for mask, n in pairs])
+        if twins.any():
+            logits = answer.logits.masked_fill(from_host(twins, masks.device, bool), -_ABSENT)
+            answer = answer._replace(logits=logits)
+        return _Look(window, encoding, answer, boxes_of(shown & ~twins, patch), read[:, 0])
 
     def _better_windows(self, found: dict[int, _Look]) -> list[Window]:
         """Return new windows for the objects that theirs have cut off, or have shown from too far."""

@@ -20,7 +20,7 @@ from stv_torch.carrier.samples import pick
 from stv_torch.carrier.steps import Steps
 from stv_torch.carrier.views import Views
 from stv_torch.clip.footage import Footage
-from stv_torch.core.boxes import enclosing, is_present, whole_frame
+from stv_torch.core.boxes import enclosing, is_present, padded, whole_frame
 from stv_torch.core.devices import batch_size
 from stv_torch.core.grids import from_host, look_up, size_of
 from stv_torch.core.patches import Estimate, Patch
@@ -30,6 +30,7 @@ from stv_torch.models.loading import load_backbone
 
 _ANCHOR_SAMPLES = 6  # In batches.
 _ANCHOR_WEIGHT = 6.0  # In logits: how much an anchor's mask counts on its own frame, beside the classifier.
+_SURROUNDINGS = 1.2  # In an object's sides: how far around a lone anchor the background is learned.
 _PIXEL_BYTES = 400  # That the features of a view take for each of its pixels.
 _RULED_OUT = 100.0  # In logits.
 
@@ -99,7 +100,7 @@ class Carrier:
         """
         interval = self._prepare(start, path, end, searches)
         last = len(path.frames) - 1
-        lessons = [(start, 0)] if start in self._given else []
+        lessons = [(start, 0)] if end and start in self._given else []
         lessons += [(end, last)] if end else []
         known = self._learn(interval, lessons)
         logits, colours = self._classify(interval, known)
@@ -121,7 +122,7 @@ class Carrier:
         return carried
 
     def learn(self, anchor: Anchor) -> None:
-        """Learn from an anchor that is the end of no interval."""
+        """Learn from an anchor and from the background around it, which the objects may come to next."""
         self._given.append(anchor)
 
     def _prepare(self, start: Anchor, path: Path, end: Anchor | None, searches: bool) -> _Interval:
@@ -134,7 +135,7 @@ class Carrier:
         if searches:
             boxes = np.where(is_present(boxes)[..., None], boxes, whole_frame(footage.size))
         with footage.stopwatch("cues"):
-            views = self._views(list(frames), boxes)
+            views = self._views(list(frames), boxes, pixels=self._settings.pixels)
             back, onward = Steps.of(footage, views, -1), Steps.of(footage, views, 1)
             to_start, to_end = (back, onward)[:: frames.step]
             forward = _way(start, views, to_start.places, to_start.reliability, footage)
@@ -147,10 +148,9 @@ class Carrier:
                 objects = objects.lerp(from_end, from_host(shares[:, None, None, None], footage.device))
             return _Interval(views, Cues.of(footage, views, back, onward, objects), forward, backward, shares)
 
-    def _views(self, frames: list[int], boxes: np.ndarray) -> Views:
-        settings = self._settings
+    def _views(self, frames: list[int], boxes: np.ndarray, *, pixels: int) -> Views:
         return Views.around(
-            frames, boxes, self._areas, self._footage.size, settings.object_side, settings.pixels
+            frames, boxes, self._areas, self._footage.size, self._settings.object_side, pixels
         )
 
     def _features(self, views: Views, cues: Cues) -> Features:
@@ -164,7 +164,9 @@ class Carrier:
         waiting = [anchor for anchor in self._given if all(anchor is not other for other, _ in lessons)]
         self._given = []
         for anchor in waiting:
-            views = self._views([anchor.frame], anchor.boxes[None])
+            views = self._views(
+                [anchor.frame], padded(anchor.boxes, _SURROUNDINGS)[None], pixels=2 * self._settings.pixels
+            )
             steps = Steps.of(footage, views, -1), Steps.of(footage, views, 1)
             cues = Cues.of(footage, views, *steps, _on_view(anchor, views, 0, 1, footage))
             self._add_samples(anchor, views, self._features(views, cues))

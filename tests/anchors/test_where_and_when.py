@@ -3,8 +3,10 @@ import pytest
 import torch
 
 import stv_torch as stv
-from stv_torch.anchors.overlaps import mistaken, settled
+from stv_torch.anchors.mistakes import mistaken, twins_in
+from stv_torch.anchors.overlaps import settled
 from stv_torch.anchors.windows import Sides, windows_around
+from stv_torch.core.patches import Patch
 from tests.scenes import Watched, scene, texture
 
 FRAME = 1080, 1920
@@ -65,3 +67,11 @@ def test_an_object_that_jumps_onto_another_is_mistaken_but_a_part_or_a_fast_one_
     )
     assert mistaken(found, expected, np.ones(5)).tolist() == [False, True, True, False, False]
     assert mistaken(found, expected, np.full(5, 0.5)).tolist() == [False, True, True, False, True]
+
+
+@pytest.mark.parametrize(("width", "is_twin"), [(10, True), (4, False)])
+def test_a_piece_away_from_the_trajectories_is_a_twin_only_if_it_is_as_large_as_the_object(width, is_twin):
+    mask = np.zeros((20, 50), bool)
+    mask[5:15, 5:15] = mask[5:15, 30 : 30 + width] = True
+    twins = twins_in(mask, Patch.covering((20, 50), (20, 50)), np.array([3, 3, 18, 18]), largest_area=100)
+    assert twins.sum() == twins[:, 30:].sum() == 100 * is_twin

@@ -63,3 +63,17 @@ def test_confidence_is_lower_where_the_two_ends_disagree():
         stv.segment(video, {0: truth[0], 8: last}, preset="fast").confidence for last in (truth[8], swapped)
     )
     assert torch.all(clashing[4] < 0.6) and torch.all(agreeing[4] > 0.8)
+
+
+def test_something_else_that_comes_in_where_an_object_has_left_is_not_taken_for_it_in_silence():
+    video, truth = scene(16, movers=[(1, RED, (60, 20), (7, 0)), (2, (220, 160, 40), (140, 24), (-6, 0))])
+    result = stv.segment(video, truth[0] == 1, preset="fast")
+    assert result.confidence[10:].max() < 0.5
+
+
+def test_a_tracker_keeps_off_background_that_lay_some_way_from_the_object():
+    video, truth = scene(7, (64, 160), [(1, RED, (8, 20), (4, 0))])
+    video[:, 10:54, 53:60] = texture(44, 7, (220, 150, 60), 3)
+    tracker = stv.Tracker(preset="fast")
+    masks = [tracker.step(frame, None if t else truth[0]).mask for t, frame in enumerate(video)]
+    assert min(map(iou, masks, truth)) > 0.85

@@ -67,7 +67,10 @@ class Pass:
             path = self._schedule.within_shot(trace_path(self._footage, self.start, frames))
         is_due = frames[-1] - self._last_anchor.frame >= self._preset.spacing.close
         is_due |= self._schedule.begins_shot(frames[-1]) or _is_absence(self.start)
-        return self._fill(path, self._look(path) if is_due else None, may_learn=is_due)
+        interval = self._fill(path, self._look(path) if is_due else None, may_learn=is_due)
+        if interval.end is not None:
+            self.carrier.learn(interval.end)
+        return interval
 
     def _next_anchor(self, start: Anchor, last: int, given_end: Anchor | None) -> tuple[Path, Anchor | None]:
         """Choose the next anchor's frame, follow the trajectories to it, and run the anchor model there."""
