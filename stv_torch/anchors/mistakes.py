@@ -42,7 +42,7 @@ def twins_in(mask: np.ndarray, patch: Patch, expected: np.ndarray, largest_area:
     is_whole[0] = False
     centres = centres * (patch.step_x, patch.step_y) + (patch.x, patch.y)
     is_expected = ((centres > expected[:2]) & (centres < expected[2:])).all(1)
-    return (is_whole & ~is_expected & (is_whole & is_expected).any())[pieces]
+    return (is_whole & ~is_expected & (is_whole & is_expected).any())[pieces.astype(np.intp)]
 
 
 class Colours:
