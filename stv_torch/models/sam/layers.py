@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from stv_torch.core.devices import bands
+from stv_torch.core.devices import bands, fastest_dtype
 from stv_torch.models import int8
 
 _LEAST_INT8_WIDTH = 128  # Rounding the input of a narrower layer takes as long as the integers save.
@@ -20,13 +20,14 @@ class Dense(nn.Module):
     def __init__(self, weight: Tensor, bias: Tensor, dtype: torch.dtype) -> None:
         super().__init__()
         self.width = len(weight)
-        float_dtype = torch.float32 if dtype == torch.int8 else dtype
-        self.bias = bias.to(float_dtype)
         self._integers = None
         if dtype == torch.int8 and min(weight.shape) >= _LEAST_INT8_WIDTH:
             self._integers = int8.Linear(weight, bias)
+            self.bias = bias
         else:
+            float_dtype = fastest_dtype(weight.device) if dtype == torch.int8 else dtype
             self._weight = weight.to(float_dtype)
+            self.bias = bias.to(float_dtype)
 
     @classmethod
     def merging(cls, *layers: Any, dtype: torch.dtype) -> "Dense":
@@ -60,20 +61,23 @@ def attention(
 ) -> Tensor:
     """Return the attention of (B, heads, tokens, D) tensors. A (B, 1, 1, keys) `bias` is added to the scores.
 
-    The values may be narrower than the keys. Only on CUDA does torch have a fused kernel for that.
+    The values may be narrower than the keys. Only on CUDA does torch have a fused kernel for that. Its
+    kernel for CPUs is also no quicker in bfloat16 than in float32, whereas plain matrix products are.
     """
     queries, keys, values = (part.to(dtype) for part in (queries, keys, values))
     bias = None if bias is None else bias.to(dtype)
     width = values.shape[3]
-    if width < keys.shape[3] and not queries.is_cuda:
-        if queries.is_cpu and dtype == torch.float32:
-            return _attention_in_bands(queries, keys, values, bias)
+    is_narrow = width < keys.shape[3]
+    if queries.is_cpu and (is_narrow or dtype == torch.bfloat16):
+        return _attention_in_bands(queries, keys, values, bias)
+    if is_narrow and not queries.is_cuda:
         values = F.pad(values, (0, keys.shape[3] - width))
     return F.scaled_dot_product_attention(queries, keys, values, bias)[..., :width]
 
 
 def _attention_in_bands(queries: Tensor, keys: Tensor, values: Tensor, bias: Tensor | None) -> Tensor:
-    scaled_keys = (keys * keys.shape[3] ** -0.5).mT
+    scaled_keys = (keys * keys.shape[3] ** -0.5).contiguous().mT
+    values = values.contiguous()
 
     def attend(band: Tensor) -> Tensor:
         scores = band.movedim(0, 2) @ scaled_keys
