@@ -44,7 +44,11 @@ def test_boxes_give_the_video_and_the_predictor_agrees(preset):
         (stv.Prompt(box=BOXES[3]), [1], ["object 1"]),
         ([stv.Prompt(box=BOXES[3]), TRUTH[0] == 200], [1, 2], ["object 1", "object 2"]),
         ({"cat": stv.Prompt(box=BOXES[3])}, [1], ["cat"]),
-        ({0: {1: stv.Prompt(points=[(18, 16)]), 7: TRUTH[0] == 200}}, [1, 7], ["object 1", "object 7"]),
+        (
+            {0: {1: stv.Prompt(points=[(14, 12), (21, 19)]), 7: TRUTH[0] == 200}},
+            [1, 7],
+            ["object 1", "object 7"],
+        ),
     ],
 )
 def test_a_prompt_goes_wherever_a_mask_does(masks, ids, names):
