@@ -1,5 +1,7 @@
 """The `stv` program. Each command imports what it needs, so that `--help` does not wait for torch."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +14,8 @@ from stv_torch.cli.failures import memory_advice
 from stv_torch.cli.output import note
 from stv_torch.errors import InputError, InputWarning
 from stv_torch.io.exports.replacing import ReplaceError
+
+_COLLECTIONS_BEFORE_A_FULL_ONE = 1000  # Python's own number is 10.
 
 app = typer.Typer(
     help="Given a video and a mask of its objects on one frame, get their masks on every frame.",
@@ -38,6 +42,8 @@ for command in (
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Exit with 0, 2 for a user's mistake, 1 if the machine or a sequence failed, or 130 on Ctrl-C."""
+    if arguments is None:
+        _spare_garbage_collections()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -66,6 +72,17 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             if not hasattr(error, "format_message"):  # Typer does not export the class of its usage errors.
                 raise
             _fail(f"{error.format_message()} See stv --help.", 2)
+
+
+def _spare_garbage_collections() -> None:
+    """Make full collections rare, and leave out those at exit. Only a process of our own may do this.
+
+    Importing torch and transformers makes a great many objects that never become garbage. Searching them
+    again and again takes a quarter of a short run's time.
+    """
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, _COLLECTIONS_BEFORE_A_FULL_ONE)
+    atexit.register(gc.freeze)
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:
