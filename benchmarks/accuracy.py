@@ -47,7 +47,8 @@ def run(case: Case, way: Way, side: int, options: dict[str, Any]) -> tuple[np.nd
         given = {_STAGGER * n: {key: truth[_STAGGER * n] == key} for n, key in enumerate(ids)}
         frames = list(stv.stream(case.video, given, **options))
     else:
-        frames = list(stv.stream(case.video, boxes_of(truth[0]) if way is Way.boxes else truth[0], **options))
+        first = boxes_of(truth[0]) if way is Way.boxes else truth[0]
+        frames = list(stv.stream(case.video, {0: first}, **options))
     return np.stack([own.mask.cpu() for own in frames]), np.stack([own.confidence.cpu() for own in frames])
 
 

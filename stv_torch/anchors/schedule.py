@@ -14,6 +14,7 @@ from stv_torch.core.opencv import cv2
 
 _AGREED = 0.9  # The share of each object's trajectories that must end on its next anchor for a wide gap.
 _BROKEN = 0.4  # Below this share, the next gap is a close one.
+_STRETCH = 1.4  # The last gap may be this many times as long, which saves an anchor for a frame or two.
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,12 @@ class Schedule:
         """Take in what share of each present object's trajectories has ended on the newest anchor."""
         self._agreement = agreement.min() if len(agreement) else _AGREED
 
-    def gap_after(self, anchor: Anchor) -> int:
-        """Return how many frames the next anchor should lie beyond this one."""
+    def gap_after(self, anchor: Anchor, left: int) -> int:
+        """Return how many frames the next anchor should lie beyond this one, of the `left` in the pass."""
+        gap = self._spacing.wide if self._agreement > _AGREED else self._spacing.usual
         if _objects_meet(anchor) or self._agreement < _BROKEN:
-            return self._spacing.close
-        return self._spacing.wide if self._agreement > _AGREED else self._spacing.usual
+            gap = self._spacing.close
+        return left if self._spacing.adapts and left <= _STRETCH * gap else gap
 
     def within_shot(self, path: Path) -> Path:
         """Shorten an interval so that it ends before a cut, or else is only the step across the cut."""

@@ -76,7 +76,7 @@ class Pass:
         """Choose the next anchor's frame, follow the trajectories to it, and run the anchor model there."""
         step = 1 if last > start.frame else -1
         left = abs(last - start.frame)
-        gap = 1 if _is_absence(start) else self._schedule.gap_after(start)
+        gap = 1 if _is_absence(start) else self._schedule.gap_after(start, left)
         if given_end and left <= self._preset.spacing.wide:
             gap = left
         elif self._model is None:
