@@ -9,12 +9,33 @@ import typer
 
 import stv_torch as stv
 from benchmarks.common import cases, object_js, varied
+from stv_torch.anchors.anchor import Anchor, AnchorModel, AnchorSource, Brief
 from stv_torch.cli.output import table
 from stv_torch.evaluation.runner import require_models_of
 from stv_torch.presets import PRESETS, Preset
 from stv_torch.run.opening import OpenClip, Options
 
 WHOLE = "as it is"
+
+
+class SharedAnchors:
+    """An anchor model that looks at each frame of one clip once. Its answers do not depend on the carrier."""
+
+    runs_in_any_thread = True
+
+    def __init__(self, source: AnchorSource) -> None:
+        self._source = source
+        self._model: AnchorModel | None = None
+        self._anchors: dict[int, Anchor] = {}
+
+    def __call__(self, brief: Brief) -> "SharedAnchors":
+        self._model = self._model or self._source(brief)
+        return self
+
+    def look(self, frame: int, expected: np.ndarray) -> Anchor:
+        if frame not in self._anchors:
+            self._anchors[frame] = self._model.look(frame, expected)
+        return self._anchors[frame]
 
 
 def variants(preset: Preset) -> dict[str, dict[str, object]]:
@@ -43,9 +64,11 @@ def main(
     scores = {name: [[] for _ in range(seeds)] for name in changes}
     for case in cases(root, split):
         clip = OpenClip(case.video, Options.of(whole, flow_weights=raft_weights), keep=True)
+        anchors = SharedAnchors(whole.anchors)
         for name, change in changes.items():
             for seed in range(seeds):
-                parts = replace(whole, appearance=replace(whole.appearance, seed=seed, **change))
+                carrier = replace(whole.appearance, seed=seed, **change)
+                parts = replace(whole, anchors=anchors, appearance=carrier)
                 masks = stv.Analysis(varied(clip, parts)).segment(case.truth[0]).masks
                 scores[name][seed] += object_js(masks, case.truth)
     means = {name: np.mean(by_seed, 1) for name, by_seed in scores.items()}
