@@ -18,3 +18,14 @@ def test_a_real_clip_keeps_its_j(data, folder, clip, preset, floor):
     truth = np.array([read_ids(path, folder == "DAVIS").ids for path in files], np.uint8)
     result = stv.segment(data / folder / "JPEGImages/480p" / clip, truth[0], frames=range(11), preset=preset)
     assert mean_j(result.masks, truth) > floor
+
+
+def test_refining_mends_a_coarse_mask_and_leaves_a_true_one_with_thin_parts(data):
+    files = list_images(data / "DAVIS/JPEGImages/480p/swing")[:12]
+    truth, coarse = (
+        np.array([read_ids(data / folder / "swing" / f"{path.stem}.png", True).ids for path in files], bool)
+        for folder in ("DAVIS/Annotations/480p", "published/fseg")
+    )
+    analysis = stv.analyze(files)
+    assert mean_j(analysis.refine(coarse).masks, truth) > mean_j(coarse, truth) + 0.06
+    assert np.array_equal(analysis.refine(truth).masks, truth)

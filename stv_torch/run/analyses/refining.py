@@ -17,8 +17,7 @@ from stv_torch.run.frames import FrameResult, Run
 from stv_torch.run.opening import OpenClip
 from stv_torch.run.results import Stream
 
-_HARMLESS_DOUBT = 0.01
-_WORTHWHILE_DOUBT = 0.9  # Of the input's. Bad flow raises the doubt of input and output alike.
+_HARMLESS_DOUBT = 0.05  # True masks of thin or fast objects have this much, since the flow errs there.
 _TOLERATED_DOUBT = 1.5  # Times the input's, in return for better boundaries.
 _GOOD_FIT = 1.6
 _WORTHWHILE_FIT = 1.2  # Times the input's. A faint object lowers the fit of input and output alike.
@@ -67,7 +66,7 @@ class _Refiner:
         redrawing = Redrawing(self._clip, self._given, self._consensus)
         redrawn = redrawing.carried()
         new_doubt = self._consensus_of(redrawn).doubt
-        is_steadier = doubt > _HARMLESS_DOUBT and new_doubt < _WORTHWHILE_DOUBT * doubt
+        is_steadier = doubt - new_doubt > _HARMLESS_DOUBT
         is_sharper = is_coarse and self._fit(redrawn) > _WORTHWHILE_FIT * fit
         is_sharper &= new_doubt < _TOLERATED_DOUBT * max(doubt, _HARMLESS_DOUBT)
         return redrawn if is_steadier or is_sharper or redrawing.shortfall > _SHORTFALL else self._given
