@@ -85,6 +85,8 @@ class SamPass:
 
     def look(self, frame: int, expected: np.ndarray) -> Anchor:
         """Find the objects on a frame, near their (N, 4) `expected` boxes or else anywhere."""
+        # The trajectories of an object in doubt may well be those of something else.
+        expected = np.where(self._colours.is_in_doubt[:, None], np.nan, expected)
         with own_modes(self._footage.device), self._footage.stopwatch("anchors"):
             found = self._look_in(frame, self._windows(expected), expected)
             if lost := [number for number, own in enumerate(self._given) if own and number not in found]:

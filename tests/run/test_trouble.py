@@ -77,3 +77,10 @@ def test_a_tracker_keeps_off_background_that_lay_some_way_from_the_object():
     tracker = stv.Tracker(preset="fast")
     masks = [tracker.step(frame, None if t else truth[0]).mask for t, frame in enumerate(video)]
     assert min(map(iou, masks, truth)) > 0.85
+
+
+def test_an_object_that_returns_is_found_though_something_else_has_come_in_where_it_left():
+    leaving, other = (1, RED, (150, 4), (8, 0)), (2, (220, 160, 40), (215, 4), (-3, 0))
+    video, truth = scene(36, (96, 192), [leaving, other, (3, RED, (-110, 70), (4.5, 0))])
+    result = stv.segment(video, truth[0] == 1, preset="fast")
+    assert result.masks[-1].numpy()[truth[-1] == 3].mean() > 0.7
