@@ -48,7 +48,7 @@ def test_anchors_are_sparse_in_calm_and_dense_where_objects_touch():
     )
     for video, _ in (apart, touching):
         video[:, -1, -1, 0] = range(20)  # It tells the frames apart.
-    assert anchor_frames(*apart) == [8, 18, 19]
+    assert anchor_frames(*apart) == [8, 19]  # The last gap is stretched.
     assert anchor_frames(*touching) == [5, 10, 15, 19]
 
 
