@@ -14,7 +14,7 @@ from stv_torch.core.patches import Patch
 
 _AS_EXPECTED = 0.25  # The overlap with its expected box from which an object has not jumped.
 _SAME_BOX = 0.8  # The overlap from which two objects have been found as one.
-_UNSURE = 0.5  # A quality that does not justify a jump.
+_UNSURE = 0.4  # A quality that does not justify a jump.
 _WHOLE = 0.7  # A piece with this share of the largest area that an object has had could be all of it.
 _SAME_COLOURS = 0.75  # The likeness of two histograms, from 0 to 1, below which they are of different things.
 _LEVELS = 5  # Of each colour in a histogram.

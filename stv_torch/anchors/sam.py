@@ -23,10 +23,10 @@ from stv_torch.models.sam import Answer, Encoding, Memory, Sam
 
 _FURTHER_LOOKS = 2  # For an object that its window cuts off, or that was found in the whole frame.
 _WIDENING = 0.4  # Of a cut-off object's mean side, on each side of it.
-_CLOSER = (
-    0.4  # An object that was found anew gets a closer look if that shows at most this share of the frame.
-)
+# An object that was found anew gets a closer look if that shows at most this share of the frame's sides.
+_CLOSER = 0.4
 _MOST_OBJECTS = 8  # In one batch, which bounds the attention's memory.
+_SURE = 0.7  # The quality that an object needs to be shown in other colours than its own.
 _IN_DOUBT = 0.2  # The quality of a mask that may be of something else.
 _ABSENT = 32.0  # The logit against an object outside its window.
 
@@ -98,7 +98,11 @@ class SamPass:
             found = _without_mistakes(found, expected)
             anchor = self._anchor_of(frame, found)
             self._colours.observe(anchor, has_jumped=~has_stayed(anchor.boxes, expected))
-            is_in_doubt = self._colours.is_in_doubt
+            is_lost = self._colours.is_in_doubt & (anchor.quality < _SURE)
+            if is_lost.any():
+                found = {number: look for number, look in found.items() if not is_lost[number]}
+                anchor = self._anchor_of(frame, found)
+            is_in_doubt = self._colours.is_in_doubt & ~is_lost
             self._remember({number: look for number, look in found.items() if not is_in_doubt[number]})
             self._note_sizes(anchor)
             return replace(anchor, quality=np.where(is_in_doubt, _IN_DOUBT, anchor.quality))

@@ -66,7 +66,7 @@ def test_an_object_that_jumps_onto_another_is_mistaken_but_a_part_or_a_fast_one_
         [[0, 0, 50, 50], [1, 0, 50, 50], [0, 1, 50, 50], [2, 2, 50, 50], [400, 0, 420, 20]], float
     )
     assert mistaken(found, expected, np.ones(5)).tolist() == [False, True, True, False, False]
-    assert mistaken(found, expected, np.full(5, 0.4)).tolist() == [False, True, True, False, True]
+    assert mistaken(found, expected, np.full(5, 0.3)).tolist() == [False, True, True, False, True]
 
 
 @pytest.mark.parametrize(("width", "is_twin"), [(10, True), (4, False)])

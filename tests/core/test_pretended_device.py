@@ -112,6 +112,6 @@ def test_a_fault_deep_in_the_anchor_thread_is_caught(monkeypatch):
         return logits if current_thread() is main_thread() else logits + torch.ones(1)
 
     monkeypatch.setattr("stv_torch.anchors.sam.settled", faulty)
-    video, truth = scene(14)
+    video, truth = scene(16)
     with pytest.raises(DeviceFault, match="host and on the device"), PretendedDevice("cuda") as gpu:
         stv.segment(video, truth[0], preset="fast", flow="dis", device=gpu.device)
