@@ -121,11 +121,15 @@ class _Outcome:
         output = Path(folder)
         if self._origin is not None and self._origin.is_in(output):
             with sole_writer(output):
-                run.write(self, run.export(output, formats, grow, feather, objects, invert))
+                run.write(self._all_frames(), run.export(output, formats, grow, feather, objects, invert))
             return
         with recording(output, run.video, is_long=isinstance(self, Stream)) as recorder:
             export = run.export(output, formats, grow, feather, objects, invert)
-            run.write(recorder.frames(run, self, self._waiting_editor()), export)
+            run.write(recorder.frames(run, self._all_frames(), self._waiting_editor()), export)
+
+    def _all_frames(self) -> Iterator[FrameResult]:
+        """Return the frames for a reader that changes none of them."""
+        return iter(self)
 
     def _waiting_editor(self) -> Editor | None:
         """Return the editor that has yet to track the frames, if there is one."""
@@ -162,6 +166,9 @@ class Result(_Outcome):
     `result[t]` is the `FrameResult` of frame `t`, and iterating gives those of all frames. With a range of
     `frames`, `t` is the number in the whole video, while the rows of the tensors are those of the range.
 
+    `save` writes any change that you make in place to `masks`, to `result[t].mask`, or to a frame's mask
+    during its turn of a loop. A loop keeps only the masks that it has changed, so it suits a long video.
+
     Attributes:
         confidence: (T, N) in [0, 1], the expected IoU of each object's mask, in the order of `object_ids`.
 
@@ -177,6 +184,7 @@ class Result(_Outcome):
         self._run = stream._run
         self._origin = stream._origin
         self._packed: list[Packed] = []
+        self._expanded: dict[int, Tensor] = {}  # The masks that the caller may have changed, by row.
         scores: list[Tensor] = []
         height, width = self._run.video.size
         while frames := list(islice(stream, max(1, _HELD_PIXELS // (height * width)))):
@@ -189,12 +197,13 @@ class Result(_Outcome):
     def masks(self) -> Tensor:
         """(T, H, W) the caller's ids, with 0 for the background. It is uint8, or int32 for ids above 255.
 
-        The masks stay compressed until this is first read. For a long video, go frame by frame instead.
+        The masks stay compressed until this is first read. For a long video, loop over the frames instead.
         """
         with own_modes(self._run.device):
             masks = self._mask(0).new_empty(len(self), *self._run.video.size)
             for row in range(len(self)):
                 masks[row] = self._mask(row)
+        self._expanded.clear()
         return masks
 
     @property
@@ -205,20 +214,26 @@ class Result(_Outcome):
 
     def __getitem__(self, index: int) -> FrameResult:
         row = self._run.video.index_of(index)
-        number = self._run.video.first + row
-        # Once the caller has the tensor, it counts: `save` writes any change that was made to it.
-        mask = self.masks[row] if "masks" in vars(self) else self._mask(row)
-        return FrameResult(number, mask, self.confidence[row], self._run, self._packed[row])
+        frame = self._frame(row)
+        self._expanded[row] = frame.mask
+        return frame
 
     def __iter__(self) -> Iterator[FrameResult]:
-        return (self[index] for index in self._run.video.numbers)
+        for row in range(len(self)):
+            frame = self._frame(row)
+            before = frame.mask.clone()
+            try:
+                yield frame
+            finally:  # The caller may also leave the loop early.
+                if not torch.equal(frame.mask, before):
+                    self._expanded[row] = frame.mask
 
     def probabilities(self) -> Tensor:
         """Return the (T, N + 1, H, W) probabilities of the background and then of each object.
 
         They take four bytes for each pixel and object. For a long video, ask each `FrameResult` instead.
         """
-        return torch.stack([frame.probabilities() for frame in self])
+        return torch.stack([frame.probabilities() for frame in self._all_frames()])
 
     def frames_to_correct(self, count: int = 3) -> list[Correction]:
         """Find the frames where one more mask would help most.
@@ -231,13 +246,23 @@ class Result(_Outcome):
         """
         return self._run.frames_to_correct(self.confidence, count)
 
+    def _all_frames(self) -> Iterator[FrameResult]:
+        return map(self._frame, range(len(self)))
+
+    def _frame(self, row: int) -> FrameResult:
+        number = self._run.video.first + row
+        mask = self.masks[row] if "masks" in vars(self) else self._mask(row)
+        return FrameResult(number, mask, self.confidence[row], self._run, self._packed[row])
+
     def _mask(self, row: int) -> Tensor:
+        if row in self._expanded:
+            return self._expanded[row]
         with own_modes(self._run.device):
             return self._run.objects.to_ids(self._run.labels(row, self._packed[row]))
 
     def _repr_png_(self) -> bytes:
         video = self._run.video
         rows = np.unique(np.linspace(0, len(self) - 1, _SHOWN_FRAMES).round().astype(int)).tolist()
-        pictures = [overlay(video.read(row), self[video.first + row].mask) for row in rows]
+        pictures = [overlay(video.read(row), self._frame(row).mask) for row in rows]
         sheet(pictures, [f"frame {video.first + row}" for row in rows]).save(file := io.BytesIO(), "PNG")
         return file.getvalue()

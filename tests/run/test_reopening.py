@@ -123,6 +123,19 @@ def test_masks_stay_compressed_until_they_are_asked_for(job):
     assert not stv.open_result(job.home / "again")[4].mask.any()
 
 
+def test_a_change_to_one_frames_mask_is_kept_and_saved(job):
+    result = stv.open_result(job.out, device="cpu")
+    result[2].mask.numpy()[:] = 0
+    for frame in result:
+        if frame.index in (3, 4):
+            frame.mask.zero_()
+        if frame.index == 4:
+            break
+    result.save(job.home / "again")
+    for masks in (read_masks(job.home / "again"), result.masks):
+        assert [bool(mask.any()) for mask in masks[:6]] == [True, True, False, False, False, True]
+
+
 def test_a_moved_video_is_given_once_and_another_is_refused(job, stv_cli):
     moved = job.frames.rename(job.home / "moved")
     other = write_frames(job.home / "other", job.video[::-1])
