@@ -81,9 +81,8 @@ def hidden(root: Path, output: Path, people: list[int]) -> None:
     (case,) = cases(root, "schoolgirls")
     result = stv.open_result(output)
     with tempfile.TemporaryDirectory() as folder:
-        result.save(
-            folder, "fill"
-        )  # It hides the same pixels as blur, in a way that can be told from the video.
+        # It hides the same pixels as blur, in a way that can be told from the video.
+        result.save(folder, "fill")
         video = open_video(Path(folder, "fill.mp4"))
         pixels = np.stack([video.read(frame) for frame in range(len(video))]).astype(int)
     truth = np.isin(case.truth, people)

@@ -193,9 +193,8 @@ class SamPass:
         logits = torch.full((count, *patch.size), -_ABSENT, device=footage.device)
         for number, look in found.items():
             row = look.window.objects.index(number)
-            logits[number] += look.patch.read(look.answer.logits[row, None] + _ABSENT, places, footage.size)[
-                0
-            ]
+            raised = look.answer.logits[row, None] + _ABSENT  # Outside its window, a patch reads as 0.
+            logits[number] += look.patch.read(raised, places, footage.size)[0]
             quality[number] = look.quality[row]
         return Anchor(frame, Estimate.of_objects(settled(logits).sigmoid(), patch), quality.clip(0, 1))
 

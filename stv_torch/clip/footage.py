@@ -52,9 +52,8 @@ class Footage:
         frames = min(_WORKING_FRAMES, max(2, _FRAME_BYTES // (3 * self.size[0] * self.size[1])))
         self._decoded: Recent[Tensor] = Recent(frames)
         self._pairs = 1 if isinstance(video, LiveVideo) else _BLOCK  # Of a block. No frame is waited for.
-        self._lead = (
-            int(np.clip(frames // _BLOCK - 2, 1, 3)) * _BLOCK
-        )  # Frames read ahead must last until they are used.
+        # Frames read ahead must last until they are used.
+        self._lead = int(np.clip(frames // _BLOCK - 2, 1, 3)) * _BLOCK
         self._shrunk: Recent[Tensor] = Recent(None if keep else _WORKING_FRAMES)
         self._frames: Recent[Tensor] = Recent(min(frames, _UPLOADED_FRAMES))
         self._working: Recent[Tensor] = Recent(_WORKING_FRAMES)

@@ -34,9 +34,8 @@ class Finder:
     """
 
     def __init__(self) -> None:
-        self._class_names = set[
-            str
-        ]()  # Any other name of an object is the user's, and says nothing of class.
+        # Any other name of an object is the user's, and says nothing of class.
+        self._class_names = set[str]()
         self._last_id = 0
 
     def admit(

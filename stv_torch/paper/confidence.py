@@ -40,9 +40,8 @@ class Assessor:
     def __init__(self, weights: Signs, objects: int) -> None:
         self._weights = weights
         self._age, self.contact, self._area = np.zeros((3, objects))
-        self._is_due = np.zeros(
-            objects, bool
-        )  # whether its last keyframe showed it, or it has been seen since
+        # For each object, whether its last keyframe showed it, or it has been seen since.
+        self._is_due = np.zeros(objects, bool)
 
     def restart(self, keyframe: Keyframe | None, seed: Estimate) -> None:
         """At the `seed` of a keyframe; or with none, wherever a pass begins."""

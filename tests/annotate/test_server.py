@@ -39,9 +39,8 @@ def saved(tmp_path):
     return {path.name: path.read_bytes() for path in (tmp_path / "out/prompts").glob("*.json")}
 
 
-@pytest.mark.parametrize(
-    "client", ["paper"], indirect=True
-)  # The others weigh a guessed mask less than a file's.
+# The others weigh a guessed mask less than a file's.
+@pytest.mark.parametrize("client", ["paper"], indirect=True)
 def test_the_saved_prompts_give_segment_the_pages_masks(client, movie, tmp_path, stv_cli):
     mark_both(client)
     client.do("rename", object=2, name=NAME)

@@ -68,6 +68,5 @@ def test_the_paper_keeps_a_fast_object_that_grows_and_takes_on_the_backgrounds_c
         box = np.s_[t, 30 - step : 30 - step + side, x : x + side]
         video[box], truth[box] = cv2.resize(texture(30, 30, colour, 1), (side, side)), 1
     masks = stv.segment(video, {given: truth[given]}, preset="paper", device="cpu").masks
-    assert (
-        iou(masks[19 - given], truth[19 - given]) > 0.55
-    )  # By appearance alone it is 0.37, and 0 backwards.
+    # By appearance alone it is 0.37, and 0 backwards.
+    assert iou(masks[19 - given], truth[19 - given]) > 0.55

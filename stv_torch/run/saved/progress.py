@@ -136,9 +136,8 @@ class ProgressStore:
             name: json.loads(value) for name, value in database.execute("SELECT * FROM settings")
         }
         self.tracked = {}
-        if (
-            self.settings.get("video") != fingerprint
-        ):  # Its prompts are gone, or they would have been refused.
+        # Its prompts are gone, or they would have been refused.
+        if self.settings.get("video") != fingerprint:
             database.executescript("DELETE FROM settings; DELETE FROM frames; DELETE FROM bases;")
             self.settings = {}
             self.set("video", fingerprint)

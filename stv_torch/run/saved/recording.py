@@ -116,9 +116,8 @@ class Recorder:
             self._has_work = True
             self._note_missing_models(progress)
             yield frame
-        if (
-            not run.objects.marks
-        ):  # Masks that came from elsewhere get prompts, so that they can be corrected.
+        # Masks that came from elsewhere get prompts, so that they can be corrected.
+        if not run.objects.marks:
             self._write_table(run.objects.apply(firsts.values())[0])
             progress.set_all_bases(Basis(self._table, self._video.numbers, run.objects.ids))
 
