@@ -50,6 +50,8 @@ def fitted(found: Installed | None, opencv: list[str]) -> list[str]:
         extra.append(f"torch=={torch[0]}.{torch[1]}.*")
     if torch == (2, 5) and found.get("av", ()) < (14,):  # Its torchvision writes no video with a later one.
         extra.append("av<14")
+    if torch == (2, 5):  # A later transformers installs beside it, and then fails.
+        extra.append("transformers<5.19")
     return extra
 
 

@@ -37,8 +37,8 @@ def required(folder, packages, **variables):
         ({"cv2": ""}, []),
         ({"numpy": "2.1.0"}, OPENCV),
         ({"numpy": "1.26.4"}, [*OPENCV, "numpy<2"]),
-        (CUTIE, ["numpy<2", "av<14"]),
-        ({**CUTIE, "av": "15.0.0"}, ["numpy<2"]),
+        (CUTIE, ["numpy<2", "av<14", "transformers<5.19"]),
+        ({**CUTIE, "av": "15.0.0"}, ["numpy<2", "transformers<5.19"]),
         ({"torch": "2.10.0", "cv2": ""}, ["torch==2.10.*"]),
         ({"torch": "2.1.0", "cv2": ""}, []),
     ],
@@ -70,6 +70,29 @@ def test_an_opencv_that_does_not_load_is_one_line_with_the_fix(tmp_path, module,
     )
     assert (run.returncode, run.stderr.count("\n")) == (1, 1), run.stderr
     assert words in run.stderr
+
+
+@pytest.mark.parametrize("option", [[], ["--detect", "person"]])
+def test_a_transformers_that_refuses_this_torch_is_one_line_with_the_fix(tmp_path, clip, option):
+    (tmp_path / "transformers.py").write_text("__version__ = '99.0'; is_torch_available = lambda: False")
+    run = subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "stv_torch",
+            "segment",
+            clip.folder,
+            clip.mask,
+            "-o",
+            tmp_path / "out",
+            *option,
+        ],
+        env={**os.environ, "PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])},
+        capture_output=True,
+        text=True,
+    )
+    assert (run.returncode, "Traceback" in run.stderr) == (1, False), run.stderr
+    assert run.stderr.splitlines()[-1].startswith("error: transformers 99.0 needs a newer torch")
 
 
 def test_opencv_is_imported_in_one_place():

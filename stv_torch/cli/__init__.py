@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             fault = f"{error.filename or 'the output'}: {error.strerror or error}; earlier results are intact"
             _fail(memory_advice(error) or fault, 1)
         except ImportError as error:
-            if error.name != "cv2":
+            if error.name not in ("cv2", "transformers"):
                 raise
             _fail(error, 1)
         except (KeyboardInterrupt, typer.Abort):

@@ -12,6 +12,7 @@ import torch
 
 from stv_torch.core.devices import own_modes
 from stv_torch.errors import InputError, first_line
+from stv_torch.models.importing import import_transformers
 
 DEFAULT_DETECTOR = "facebook/detr-resnet-50"
 _LEAST_SCORE = 0.5  # A false detection becomes an object for the whole clip, but a miss is soon made good.
@@ -70,7 +71,7 @@ def _class_numbers(classes: str, known: Mapping[int, str], detector: str) -> lis
 def _loading(name: str) -> Iterator[Any]:
     """Yield `transformers` without its reports and bars, and turn its errors into one line."""
     with warnings.catch_warnings():  # The import adds warning filters, which are the caller's.
-        import transformers
+        transformers = import_transformers()
         from transformers.utils import logging
 
         verbosity = logging.get_verbosity()

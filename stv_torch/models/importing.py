@@ -3,7 +3,10 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
+
+import torch
 
 
 @contextlib.contextmanager
@@ -18,3 +21,16 @@ def keeping_warning_filters() -> Iterator[None]:
         yield
     finally:
         filters[:] = before
+
+
+def import_transformers() -> ModuleType:
+    """Import transformers, or raise ImportError with the fix if it refuses the installed torch."""
+    with keeping_warning_filters():
+        import transformers
+    if not transformers.is_torch_available():
+        raise ImportError(
+            f"transformers {transformers.__version__} needs a newer torch than {torch.__version__}; "
+            'upgrade torch, or run pip install "transformers<5.19"',
+            name="transformers",
+        )
+    return transformers

@@ -46,7 +46,7 @@ def load_chosen(name: str, device: torch.device) -> Sam:
         if model.config.memory_attention_num_attention_heads != 1 or levels != [2, 3]:
             raise ValueError("its memory attention or feature pyramid is not that of the published models")
         return Sam(model)
-    except (MemoryError, torch.OutOfMemoryError):
+    except (ImportError, MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:
         raise InputError(f"{name}: is not a SAM 2 video model ({first_line(error)}); {_CURE}") from error

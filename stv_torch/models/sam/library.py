@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stv_torch.models.importing import keeping_warning_filters
+from stv_torch.models.importing import import_transformers, keeping_warning_filters
 
 # Some releases of the library save only one of these two, which are equal.
 _TIED = "shared_image_embedding.positional_embedding", "prompt_encoder.shared_embedding.positional_embedding"
@@ -17,6 +17,7 @@ def library_model(settings: dict[str, Any], weights: dict[str, Tensor], device: 
 
     `settings` is the content of a config.json. What it leaves out is as in SAM 2.1 tiny.
     """
+    import_transformers()
     with keeping_warning_filters():  # The import takes seconds, so only a run that needs the model makes it.
         from transformers.models.sam2_video.modeling_sam2_video import Sam2VideoConfig, Sam2VideoModel
 
