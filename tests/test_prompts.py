@@ -45,7 +45,7 @@ def test_boxes_give_the_video_and_the_predictor_agrees(preset):
         ([stv.Prompt(box=BOXES[3]), TRUTH[0] == 200], [1, 2], ["object 1", "object 2"]),
         ({"cat": stv.Prompt(box=BOXES[3])}, [1], ["cat"]),
         (
-            {0: {1: stv.Prompt(points=[(14, 12), (21, 19)]), 7: TRUTH[0] == 200}},
+            {0: {1: stv.Prompt(box=BOXES[3], points=[(18, 16)]), 7: TRUTH[0] == 200}},
             [1, 7],
             ["object 1", "object 7"],
         ),
