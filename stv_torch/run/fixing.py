@@ -69,7 +69,16 @@ def fix(saved: SavedResult, masks: Mapping[Any, Any], options: Options, progress
         folder.remove_notice(output)
     new_ids = [key for key in result.table.ids if key not in saved.table.names]
     formats = [name for own, _ in exports for name in own]
-    return Fixed(result, _count_changed(saved, result), new_ids, formats)
+    changed_frames = _count_changed(saved, result)
+    if changed_frames:
+        _warn_of_exported_ranges(output)
+    return Fixed(result, changed_frames, new_ids, formats)
+
+
+def _warn_of_exported_ranges(output: Path) -> None:
+    """Name the folders into which the page has exported a range of frames. A fix leaves them alone."""
+    for path in sorted(output.glob("frames-[0-9]*-[0-9]*")):
+        warn(f"{path}: was not written again, and may be out of date; export that range again on the page")
 
 
 def _exports_to_rewrite(saved: SavedResult) -> list[tuple[list[str], dict[str, Any]]]:

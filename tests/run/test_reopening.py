@@ -136,6 +136,13 @@ def test_a_change_to_one_frames_mask_is_kept_and_saved(job):
         assert [bool(mask.any()) for mask in masks[:6]] == [True, True, False, False, False, True]
 
 
+def test_a_fix_names_the_pages_exports_of_ranges_that_it_leaves_out_of_date(job, stv_cli):
+    (job.out / "frames-2-5").mkdir()
+    assert "frames-2-5" not in stv_cli("fix", job.out)[2]
+    status, _, err = stv_cli("fix", job.out, "--box", "3=10,8,30,20@4")
+    assert (status, "frames-2-5: was not written again, and may be out of date" in err) == (0, True)
+
+
 def test_a_moved_video_is_given_once_and_another_is_refused(job, stv_cli):
     moved = job.frames.rename(job.home / "moved")
     other = write_frames(job.home / "other", job.video[::-1])
