@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import importlib
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -50,6 +51,9 @@ def joined_ranks() -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         yield Ranks()
         return
+    # This module keeps the group that exists when it is first imported, which transformers does later.
+    # Gloo's threads would then outlive the run, and at times abort the process as it exits.
+    importlib.import_module("torch.distributed.nn")
     distributed.init_process_group("gloo", timeout=_PATIENCE)
     try:
         yield Ranks(distributed.get_rank(), distributed.get_world_size())

@@ -175,15 +175,35 @@ def test_the_longest_sequences_are_shared_first():
     assert [Ranks(rank, 2).share([10, 50, 30, 25]) for rank in (0, 1)] == [[1, 0], [2, 3]]
 
 
-def test_two_ranks_give_one_process_results(tmp_path, stv_cli):
-    root = davis(tmp_path / "set", ("a", "b", "c"))
-    alone = stv_cli(*benchmark(root, tmp_path / "one", "fast"))[1]
+def on_two_ranks(*arguments):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    command = [sys.executable, *launch.split(), "-m", "stv_torch", *benchmark(root, tmp_path / "two", "fast")]
+    command = [sys.executable, *launch.split(), *arguments]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    run = subprocess.run(command, capture_output=True, text=True, env=os.environ | loopback, timeout=300)
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | loopback, timeout=300)
+
+
+def test_the_process_group_ends_although_sam_is_imported_inside_it(tmp_path):
+    (script := tmp_path / "rank.py").write_text("""
+import weakref
+import torch.distributed
+from stv_torch.evaluation.ranks import joined_ranks
+
+with joined_ranks() as ranks:
+    group = weakref.ref(torch.distributed.group.WORLD)
+    import transformers.models.sam2_video.modeling_sam2_video
+    ranks.gather(1)
+assert group() is None, "the process group is still alive"
+""")
+    run = on_two_ranks(script)
+    assert run.returncode == 0, run.stderr
+
+
+def test_two_ranks_give_one_process_results(tmp_path, stv_cli):
+    root = davis(tmp_path / "set", ("a", "b", "c"))
+    alone = stv_cli(*benchmark(root, tmp_path / "one", "fast"))[1]
+    run = on_two_ranks("-m", "stv_torch", *benchmark(root, tmp_path / "two", "fast"))
     assert (run.returncode, run.stdout) == (0, alone), run.stderr
     assert all(
         np.array_equal(read_masks(tmp_path / "one" / name), read_masks(tmp_path / "two" / name))
