@@ -2,7 +2,6 @@
 
 import contextlib
 import difflib
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 
 from stv_torch.core.devices import own_modes
 from stv_torch.errors import InputError, first_line
-from stv_torch.models.importing import import_transformers
+from stv_torch.models.importing import import_transformers, keeping_warning_filters
 
 DEFAULT_DETECTOR = "facebook/detr-resnet-50"
 _LEAST_SCORE = 0.5  # A false detection becomes an object for the whole clip, but a miss is soon made good.
@@ -70,7 +69,7 @@ def _class_numbers(classes: str, known: Mapping[int, str], detector: str) -> lis
 @contextlib.contextmanager
 def _loading(name: str) -> Iterator[Any]:
     """Yield `transformers` without its reports and bars, and turn its errors into one line."""
-    with warnings.catch_warnings():  # The import adds warning filters, which are the caller's.
+    with keeping_warning_filters():  # Loading a model imports more modules, which add warning filters.
         transformers = import_transformers()
         from transformers.utils import logging
 
