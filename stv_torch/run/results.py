@@ -121,14 +121,14 @@ class _Outcome:
         output = Path(folder)
         if self._origin is not None and self._origin.is_in(output):
             with sole_writer(output):
-                run.write(self._all_frames(), run.export(output, formats, grow, feather, objects, invert))
+                run.write(self._frames_to_save(), run.export(output, formats, grow, feather, objects, invert))
             return
         with recording(output, run.video, is_long=isinstance(self, Stream)) as recorder:
             export = run.export(output, formats, grow, feather, objects, invert)
-            run.write(recorder.frames(run, self._all_frames(), self._waiting_editor()), export)
+            run.write(recorder.frames(run, self._frames_to_save(), self._waiting_editor()), export)
 
-    def _all_frames(self) -> Iterator[FrameResult]:
-        """Return the frames for a reader that changes none of them."""
+    def _frames_to_save(self) -> Iterator[FrameResult]:
+        """Iterate over the frames for `save`, without checking whether a loop has edited their masks."""
         return iter(self)
 
     def _waiting_editor(self) -> Editor | None:
@@ -184,7 +184,7 @@ class Result(_Outcome):
         self._run = stream._run
         self._origin = stream._origin
         self._packed: list[Packed] = []
-        self._expanded: dict[int, Tensor] = {}  # The masks that the caller may have changed, by row.
+        self._expanded: dict[int, Tensor] = {}  # Masks that the caller may have edited, by row.
         scores: list[Tensor] = []
         height, width = self._run.video.size
         while frames := list(islice(stream, max(1, _HELD_PIXELS // (height * width)))):
@@ -221,6 +221,9 @@ class Result(_Outcome):
     def __iter__(self) -> Iterator[FrameResult]:
         for row in range(len(self)):
             frame = self._frame(row)
+            if "masks" in vars(self):  # The frame's mask is a view of `masks`, so a change is kept anyway.
+                yield frame
+                continue
             before = frame.mask.clone()
             try:
                 yield frame
@@ -233,7 +236,7 @@ class Result(_Outcome):
 
         They take four bytes for each pixel and object. For a long video, ask each `FrameResult` instead.
         """
-        return torch.stack([frame.probabilities() for frame in self._all_frames()])
+        return torch.stack([self._run.probabilities(row, packed) for row, packed in enumerate(self._packed)])
 
     def frames_to_correct(self, count: int = 3) -> list[Correction]:
         """Find the frames where one more mask would help most.
@@ -246,7 +249,7 @@ class Result(_Outcome):
         """
         return self._run.frames_to_correct(self.confidence, count)
 
-    def _all_frames(self) -> Iterator[FrameResult]:
+    def _frames_to_save(self) -> Iterator[FrameResult]:
         return map(self._frame, range(len(self)))
 
     def _frame(self, row: int) -> FrameResult:
