@@ -30,6 +30,16 @@ def required(folder, packages, **variables):
     return subprocess.check_output([python, "-Bc", code], cwd=ROOT, env=environment, text=True).split()
 
 
+def stv_with_modules_from(folder, *arguments):
+    """Run the program in a new process, in which the modules in `folder` hide the installed ones."""
+    return subprocess.run(
+        [sys.executable, "-m", "stv_torch", *arguments],
+        env={**os.environ, "PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])},
+        capture_output=True,
+        text=True,
+    )
+
+
 @pytest.mark.parametrize(
     ("packages", "expected"),
     [
@@ -62,12 +72,7 @@ def test_a_wheel_for_an_unknown_environment_brings_no_opencv(tmp_path):
 )
 def test_an_opencv_that_does_not_load_is_one_line_with_the_fix(tmp_path, module, words):
     (tmp_path / "cv2.py").write_text(module)
-    run = subprocess.run(
-        [sys.executable, "-m", "stv_torch", "demo", "-o", tmp_path / "out"],
-        env={**os.environ, "PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])},
-        capture_output=True,
-        text=True,
-    )
+    run = stv_with_modules_from(tmp_path, "demo", "-o", tmp_path / "out")
     assert (run.returncode, run.stderr.count("\n")) == (1, 1), run.stderr
     assert words in run.stderr
 
@@ -75,22 +80,7 @@ def test_an_opencv_that_does_not_load_is_one_line_with_the_fix(tmp_path, module,
 @pytest.mark.parametrize("option", [[], ["--detect", "person"]])
 def test_a_transformers_that_refuses_this_torch_is_one_line_with_the_fix(tmp_path, clip, option):
     (tmp_path / "transformers.py").write_text("__version__ = '99.0'; is_torch_available = lambda: False")
-    run = subprocess.run(
-        [
-            sys.executable,
-            "-m",
-            "stv_torch",
-            "segment",
-            clip.folder,
-            clip.mask,
-            "-o",
-            tmp_path / "out",
-            *option,
-        ],
-        env={**os.environ, "PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])},
-        capture_output=True,
-        text=True,
-    )
+    run = stv_with_modules_from(tmp_path, "segment", clip.folder, clip.mask, "-o", tmp_path / "out", *option)
     assert (run.returncode, "Traceback" in run.stderr) == (1, False), run.stderr
     assert run.stderr.splitlines()[-1].startswith("error: transformers 99.0 needs a newer torch")
 

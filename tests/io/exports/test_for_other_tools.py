@@ -112,7 +112,7 @@ def test_labelme_finds_its_picture_and_draws_the_mask(tmp_path):
 
 
 def test_objects_of_one_label_share_a_class_and_keep_their_ids(tmp_path):
-    sv = pytest.importorskip("supervision", "0.34")
+    sv = pytest.importorskip("supervision")
     masks = np.where(MASKS == 3, np.where(np.arange(96) > 60, 9, 3), MASKS)
     masks[2][masks[2] == 3] = 0
     names = {3: "cat", 9: "cat", 255: "cup"}
