@@ -24,7 +24,12 @@ def keeping_warning_filters() -> Iterator[None]:
 
 
 def import_transformers() -> ModuleType:
-    """Import transformers, or raise ImportError with the fix if it refuses the installed torch."""
+    """Import and return the `transformers` package, leaving the caller's warning filters as they were.
+
+    Raises:
+        ImportError: if the installed torch is too old for this `transformers`. The message says what to
+            install.
+    """
     with keeping_warning_filters():
         import transformers
     if not transformers.is_torch_available():

@@ -76,7 +76,10 @@ def fix(saved: SavedResult, masks: Mapping[Any, Any], options: Options, progress
 
 
 def _warn_of_exported_ranges(output: Path) -> None:
-    """Name the folders into which the page has exported a range of frames. A fix leaves them alone."""
+    """Warn that each `frames-FIRST-LAST` folder in `output` may hold masks from before this correction.
+
+    `stv annotate` writes those folders when it exports part of a video, and `stv fix` does not rewrite them.
+    """
     for path in sorted(output.glob("frames-[0-9]*-[0-9]*")):
         warn(f"{path}: was not written again, and may be out of date; export that range again on the page")
 

@@ -136,7 +136,7 @@ class ProgressStore:
             name: json.loads(value) for name, value in database.execute("SELECT * FROM settings")
         }
         self.tracked = {}
-        # Its prompts are gone, or they would have been refused.
+        # Another video's frames can go: if its prompts were still here, they would have been refused.
         if self.settings.get("video") != fingerprint:
             database.executescript("DELETE FROM settings; DELETE FROM frames; DELETE FROM bases;")
             self.settings = {}
